@@ -19,6 +19,8 @@ def _of_equation(equation: JaxprEqn) -> int:
             return 2 * math.prod(out) * math.prod(left[axis] for axis in layout[0][0])
         terms = math.prod(right) // right[layout.rhs_spec[0]] // math.prod(params["lhs_dilation"])
         return 2 * math.prod(out) * terms
+    if name == "ffi_call":
+        return int(dict(params["attributes"]).get("flops", 0))
     if name == "cond":
         platforms = params.get("branches_platforms") or ()
         chosen = next((i for i, each in enumerate(platforms) if each and "cpu" in each), -1)

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz.native import library
+from jaxsz.native.spectra import spectra
+
 # NumPy's windows, because importing scipy.signal would add a second to every start.
 _WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
     "bartlett": np.bartlett,
@@ -40,11 +43,8 @@ def spectrogram(
     It is one convolution over rows of `hop` samples, which never copies the frames, computes only
     the wanted `bins`, and so beats an FFT on frames as short as EEG's.
     """
-    n_frames, taps = _count_frames(signal, frame, hop), -(-frame // hop)
-    phase = 2 * np.pi * np.outer(np.arange(frame), np.fft.rfftfreq(frame)[bins])
-    basis = _taper(window, frame)[:, None] * np.hstack([np.cos(phase), np.sin(phase)])
-    # A basis without a mean does not see the frame's.
-    basis = np.pad(basis - basis.mean(0), [(0, taps * hop - frame), (0, 0)])
+    n_frames, taps = _count_frames(signal.shape[-1], frame, hop), -(-frame // hop)
+    basis = np.pad(sinusoids(window, frame, bins), [(0, taps * hop - frame), (0, 0)])
 
     signal = jnp.asarray(signal, jnp.result_type(signal, jnp.float32))
     *lead, n_times = signal.shape
@@ -65,11 +65,36 @@ def spectrogram(
     return (real**2 + imaginary**2).swapaxes(0, 1).reshape(*lead, n_frames, real.shape[-1])
 
 
+def channel_spectra(
+    eeg: jax.Array, *, frame: int, hop: int, window: str, bins: slice, floor: float | None = None
+) -> jax.Array:
+    """The `spectrogram` of `[batch, time, channel]`, as `[batch, frame, channel, bin]`.
+
+    With a `floor`, it is `log(power + floor)`.
+    """
+
+    def portable(eeg: jax.Array) -> jax.Array:
+        power = spectrogram(eeg.swapaxes(1, 2), frame=frame, hop=hop, window=window, bins=bins)
+        return (power if floor is None else jnp.log(power + floor)).swapaxes(1, 2)
+
+    _count_frames(eeg.shape[1], frame, hop)
+    if not library.available(eeg):
+        return portable(eeg)
+    return spectra(portable, eeg, sinusoids(window, frame, bins), hop, floor)
+
+
 def spectral_entropy(power: jax.Array) -> jax.Array:
     """Shannon entropy, in nats, of a spectrogram `[..., frames, bins]` summed over its frames."""
     spectrum = power.sum(-2)
     total = spectrum.sum(-1, keepdims=True)
     return jax.scipy.special.entr(spectrum / jnp.where(total > 0, total, 1)).sum(-1)
+
+
+def sinusoids(window: str, frame: int, bins: slice) -> np.ndarray:
+    """`[sample, 2 * bin]`: cosines, then sines. It has no mean, so it does not see a frame's."""
+    phase = 2 * np.pi * np.outer(np.arange(frame), np.fft.rfftfreq(frame)[bins])
+    basis = _taper(window, frame)[:, None] * np.hstack([np.cos(phase), np.sin(phase)])
+    return basis - basis.mean(0)
 
 
 def _taper(window: str, frame: int) -> np.ndarray:
@@ -79,8 +104,7 @@ def _taper(window: str, frame: int) -> np.ndarray:
     return taper / taper.sum()
 
 
-def _count_frames(signal: jax.Array, frame: int, hop: int) -> int:
-    n_times = signal.shape[-1]
+def _count_frames(n_times: int, frame: int, hop: int) -> int:
     if hop < 1 or not 2 <= frame <= n_times:
         raise ValueError(
             f"an STFT of {n_times} samples needs a frame of 2 to {n_times} samples and a hop of "
@@ -90,7 +114,7 @@ def _count_frames(signal: jax.Array, frame: int, hop: int) -> int:
 
 
 def _frames(signal: jax.Array, frame: int, hop: int) -> jax.Array:
-    starts = hop * np.arange(_count_frames(signal, frame, hop))
+    starts = hop * np.arange(_count_frames(signal.shape[-1], frame, hop))
     signal = jnp.asarray(signal, jnp.result_type(signal, jnp.float32))
     # A gather of whole slices copies each frame at once; one of single samples is far slower.
     return jax.vmap(

@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz.features.fourier import sinusoids
+from jaxsz.native import library
+from jaxsz.native.spectra import spectra
+
 # The top stays below both mains frequencies, so a hospital's notch filter does not show.
 BAND_EDGES_HZ = (0.5, 1.5, 2.5, 3.5, 4.5, 6, 7.5, 9, 11, 13, 16, 20, 25, 32, 40)
 RHYTHM_EDGES_HZ = (1, 4, 8, 13.5, 25.5)
@@ -21,12 +25,39 @@ def welch_frames(signal: jax.Array, sfreq: float) -> jax.Array:
 
     A frame is the mean of three Hann segments of 2 s. Bin `k` is at `(k + 1) / 2` Hz, below 40 Hz.
     """
+    return _join_segments(_segment_power(signal, _hop(signal.shape[-1], sfreq)), axis=-2)
+
+
+def channel_welch_frames(eeg: jax.Array, sfreq: float) -> jax.Array:
+    """The `welch_frames` of `[batch, time, channel]`, as `[batch, frame, channel, bin]`."""
+    hop = _hop(eeg.shape[1], sfreq)
+    if not library.available(eeg):
+        return welch_frames(eeg.swapaxes(1, 2), sfreq).swapaxes(1, 2)
+
+    def portable(eeg: jax.Array) -> jax.Array:
+        return _segment_power(eeg.swapaxes(1, 2), hop).swapaxes(1, 2)
+
+    basis = sinusoids("hann", 2 * hop, slice(1, round(2 * BAND_EDGES_HZ[-1])))
+    return _join_segments(spectra(portable, eeg, basis, hop, None), axis=1)
+
+
+def _hop(n_times: int, sfreq: float) -> int:
     hop = round(sfreq)
-    if hop < 2 * BAND_EDGES_HZ[-1] or signal.shape[-1] < (_SEGMENTS + 1) * hop:
+    if hop < 2 * BAND_EDGES_HZ[-1] or n_times < (_SEGMENTS + 1) * hop:
         raise ValueError(
             f"it needs {_SEGMENTS + 1} s or more at {2 * BAND_EDGES_HZ[-1]} Hz or more, and has "
-            f"{signal.shape[-1] / sfreq:g} s at {sfreq:g} Hz"
+            f"{n_times / sfreq:g} s at {sfreq:g} Hz"
         )
+    return hop
+
+
+def _join_segments(power: jax.Array, axis: int) -> jax.Array:
+    n_frames = power.shape[axis] - _SEGMENTS + 1
+    segments = (jax.lax.slice_in_dim(power, i, i + n_frames, axis=axis) for i in range(_SEGMENTS))
+    return sum(segments) / jnp.float32(_SEGMENTS)
+
+
+def _segment_power(signal: jax.Array, hop: int) -> jax.Array:
     # Half-overlapping segments share their seconds, so each second is transformed once. A
     # segment's transform is then a signed sum of two, and the Hann window three taps over bins.
     n_seconds, bins = signal.shape[-1] // hop, np.arange(2 * BAND_EDGES_HZ[-1] + 1)
@@ -41,9 +72,7 @@ def welch_frames(signal: jax.Array, sfreq: float) -> jax.Array:
         return (whole[..., 1:-1] / 2 - (whole[..., :-2] + whole[..., 2:]) / 4) ** 2
 
     real, imaginary = jnp.split(parts, 2, axis=-1)
-    power = squared(real) + squared(imaginary)
-    n_frames = n_seconds - _SEGMENTS
-    return sum(power[..., i : i + n_frames, :] for i in range(_SEGMENTS)) / jnp.float32(_SEGMENTS)
+    return squared(real) + squared(imaginary)
 
 
 def log_band_power(power: jax.Array) -> jax.Array:

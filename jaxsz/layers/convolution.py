@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsz.layers.initializers import uniform_by_fan
+from jaxsz.native import convolution, library
 
 
 def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Array:
@@ -14,7 +15,16 @@ def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Arra
     if groups > 1:  # XLA's CPU back end has no fast gradient for a grouped convolution.
         parts = zip(jnp.split(x, groups, -1), jnp.split(kernel, groups, -1), strict=True)
         return jnp.concatenate([convolve(*part, padding) for part in parts], -1)
-    return jax.lax.conv_general_dilated(x, kernel, (1,), padding, None, None, ("NWC", "WIO", "NWC"))
+
+    def plain(kernel: jax.Array, x: jax.Array) -> jax.Array:
+        layout = "NWC", "WIO", "NWC"
+        return jax.lax.conv_general_dilated(x, kernel, (1,), padding, None, None, layout)
+
+    if not library.available(x):
+        return plain(kernel, x)
+    return convolution.convolve(
+        plain, kernel, x, padding={"SAME": None, "VALID": [(0, 0)]}[padding]
+    )
 
 
 class Taps(nn.Module):

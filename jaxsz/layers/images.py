@@ -17,6 +17,7 @@ from jaxsz.layers.chunks import in_chunks
 from jaxsz.layers.fusion import materialize
 from jaxsz.layers.patches import pool_patches, window_kernel
 from jaxsz.layers.strips import convolve_side_by_side
+from jaxsz.native import convolution, library
 
 # With fewer pairs of maps than this, minimal filtering's copies cost more than it saves.
 _WIDE = 1024
@@ -37,7 +38,7 @@ class PoolingConv(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        return _run(self, x, partial(_pool, self.window), partial(plain_pool, self.window))
+        return _run(self, x, partial(_pool_on_cpu, self.window), partial(plain_pool, self.window))
 
 
 class UnpoolingConv(nn.Module):
@@ -48,7 +49,7 @@ class UnpoolingConv(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        return _run(self, x, _unpool, plain_unpool)
+        return _run(self, x, _unpool_on_cpu, plain_unpool)
 
 
 def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Array:
@@ -65,6 +66,17 @@ def convolve_same(x: jax.Array, kernel: jax.Array) -> jax.Array:
         return convolve_side_by_side(x, kernel)[:, :, : x.shape[2]].swapaxes(0, 1)
 
     return _by_platform(x, kernel, on_strip, convolve)
+
+
+def convolve_valid(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """`convolve` for images, without padding."""
+
+    def plain(kernel: jax.Array, x: jax.Array) -> jax.Array:
+        return convolve(x, kernel, "VALID")
+
+    if library.available(x):
+        return convolution.convolve(plain, kernel, x, padding=[(0, 0), (0, 0)])
+    return plain(kernel, x)
 
 
 def plain_pool(window: tuple[int, int], x: jax.Array, kernel: jax.Array) -> jax.Array:
@@ -90,7 +102,22 @@ def _by_platform(x: jax.Array, kernel: jax.Array, cpu: Any, plain: Any) -> jax.A
     return jax.lax.platform_dependent(x, kernel, cpu=widened, default=plain)
 
 
-def _pool(window: tuple[int, int], x: jax.Array, kernel: jax.Array) -> jax.Array:
+def _pool_on_cpu(window: tuple[int, int], x: jax.Array, kernel: jax.Array) -> jax.Array:
+    if library.available(x):
+        return convolution.convolve(partial(_pool, window), kernel, x, pool=window)
+    return _pool(window, kernel, x)
+
+
+def _unpool_on_cpu(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """Each 2 × 2 patch of the small image decides the 2 × 2 pixels around its centre."""
+    maps, features = kernel.shape[-2:]
+    spread = window_kernel(kernel).reshape(2, 2, 2, 2, maps, 4 * features).sum((1, 3))
+    if library.available(x):
+        return convolution.convolve(_unpool, spread, x, padding=[(1, 1), (1, 1)], spread=True)
+    return _unpool(spread, x)
+
+
+def _pool(window: tuple[int, int], kernel: jax.Array, x: jax.Array) -> jax.Array:
     maps, features = kernel.shape[-2:]
     values = math.prod(x.shape[1:-1]) * max(maps, features)
     if x.ndim == 5 and maps * features >= _WIDE:
@@ -137,10 +164,8 @@ def _pool_strip(window: tuple[int, int], kernel: jax.Array, x: jax.Array) -> jax
     return maxima.largest(y, (1, 4))[:, :, : -(-width // across)].swapaxes(0, 1)
 
 
-def _unpool(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """Each 2 × 2 patch of the small image decides the 2 × 2 pixels around its centre."""
-    (_, height, width, maps), features = x.shape, kernel.shape[-1]
-    spread = window_kernel(kernel).reshape(2, 2, 2, 2, maps, 4 * features).sum((1, 3))
+def _unpool(spread: jax.Array, x: jax.Array) -> jax.Array:
+    (_, height, width, _), features = x.shape, spread.shape[-1] // 4
 
     def unpool(x: jax.Array) -> jax.Array:
         y = convolve_side_by_side(jnp.pad(x, [(0, 0), (0, 1), (0, 0), (0, 0)]), spread)

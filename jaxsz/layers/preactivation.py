@@ -9,6 +9,9 @@ import numpy as np
 from jaxsz.layers.fusion import materialize
 from jaxsz.layers.images import convolve_same
 from jaxsz.layers.norm import Moments
+from jaxsz.native import convolution, library
+
+Parts = tuple[jax.Array, ...]
 
 
 @jax.custom_vjp
@@ -34,11 +37,29 @@ def _moments_backward(kept: Any, g: Moments) -> tuple[jax.Array]:
 map_moments.defvjp(_moments_forward, _moments_backward)
 
 
-@jax.custom_vjp
+def joined(parts: Parts, new: jax.Array) -> Parts:
+    """Appends maps. The CPU kernel reads parts where they lie, so there nothing is copied."""
+    return (*parts, new) if library.available(new) else (jnp.concatenate([*parts, new], -1),)
+
+
 def activate_and_convolve(
+    parts: Parts, scale: jax.Array, shift: jax.Array, kernel: jax.Array
+) -> jax.Array:
+    """The convolution of `relu(scale * x + shift)`, where `x` has the maps of all `parts`."""
+
+    def portable(kernel: jax.Array, scale: jax.Array, shift: jax.Array, *parts: jax.Array) -> Any:
+        return _activate_and_convolve(jnp.concatenate(parts, -1), scale, shift, kernel)
+
+    if library.available(kernel):
+        return convolution.convolve(portable, kernel, *parts, affine=(scale, shift))
+    return portable(kernel, scale, shift, *parts)
+
+
+@jax.custom_vjp
+def _activate_and_convolve(
     x: jax.Array, scale: jax.Array, shift: jax.Array, kernel: jax.Array
 ) -> jax.Array:
-    """The convolution of `relu(scale * x + shift)`. The gradient makes that activation again."""
+    """The gradient makes the activation again."""
     return _convolve(_activate(x, scale, shift), kernel)
 
 
@@ -63,8 +84,8 @@ def _convolution_backward(kept: Any, g: jax.Array) -> tuple[jax.Array, ...]:
     return (passed * scale).astype(x.dtype), to_scale, rows.sum(0), to_kernel
 
 
-activate_and_convolve.defvjp(
-    lambda *inputs: (activate_and_convolve(*inputs), inputs), _convolution_backward
+_activate_and_convolve.defvjp(
+    lambda *inputs: (_activate_and_convolve(*inputs), inputs), _convolution_backward
 )
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from jaxsz.layers.activations import sigmoid
 from jaxsz.layers.initializers import glorot, uniform_by_fan
+from jaxsz.native import library
+from jaxsz.native.lstm import lstm
 
 
 class LSTM(nn.Module):
@@ -29,26 +31,39 @@ class LSTM(nn.Module):
             self.param("bias", init, (gates,)),
         )
         x, input_kernel, hidden_kernel, bias = (a.astype(self.dtype) for a in (x, *weights))
-        x = x.swapaxes(0, 1)
-        # Projected for all steps at once, a narrow input would grow into the largest array of
-        # the layer. It joins the state in each step's product instead.
-        narrow = x.shape[-1] <= self.width
-        kernel = jnp.concatenate([input_kernel, hidden_kernel]) if narrow else hidden_kernel
+        if x.shape[-1] > self.width or not library.available(x):
+            return _scan_lstm(x, input_kernel, hidden_kernel, bias)
 
-        def step(state: Any, inputs: jax.Array) -> Any:
-            hidden, cell = state
-            if narrow:
-                hidden, inputs = jnp.concatenate([inputs, hidden], -1), bias
-            i, f, g, o = jnp.split(hidden @ kernel + inputs, 4, -1)
-            cell = sigmoid(f) * cell + sigmoid(i) * jnp.tanh(g)
-            hidden = sigmoid(o) * jnp.tanh(cell)
-            return (hidden, cell), hidden
+        def portable(x: jax.Array, kernel: jax.Array) -> jax.Array:
+            return _scan_lstm(x, kernel[: x.shape[-1]], kernel[x.shape[-1] : -1], kernel[-1])
 
-        zeros = jnp.zeros((x.shape[1], self.width), x.dtype)
-        # Computing the gates again is faster than keeping them for the backward pass.
-        step_again = jax.checkpoint(step, prevent_cse=False)
-        inputs = x if narrow else x @ input_kernel + bias
-        return jax.lax.scan(step_again, (zeros, zeros), inputs)[1].swapaxes(0, 1)
+        return lstm(portable, x, jnp.vstack([input_kernel, hidden_kernel, bias]))
+
+
+def _scan_lstm(
+    x: jax.Array, input_kernel: jax.Array, hidden_kernel: jax.Array, bias: jax.Array
+) -> jax.Array:
+    width = len(hidden_kernel)
+    x = x.swapaxes(0, 1)
+    # Projected for all steps at once, a narrow input would grow into the largest array of
+    # the layer. It joins the state in each step's product instead.
+    narrow = x.shape[-1] <= width
+    kernel = jnp.concatenate([input_kernel, hidden_kernel]) if narrow else hidden_kernel
+
+    def step(state: Any, inputs: jax.Array) -> Any:
+        hidden, cell = state
+        if narrow:
+            hidden, inputs = jnp.concatenate([inputs, hidden], -1), bias
+        i, f, g, o = jnp.split(hidden @ kernel + inputs, 4, -1)
+        cell = sigmoid(f) * cell + sigmoid(i) * jnp.tanh(g)
+        hidden = sigmoid(o) * jnp.tanh(cell)
+        return (hidden, cell), hidden
+
+    zeros = jnp.zeros((x.shape[1], width), x.dtype)
+    # Computing the gates again is faster than keeping them for the backward pass.
+    step_again = jax.checkpoint(step, prevent_cse=False)
+    inputs = x if narrow else x @ input_kernel + bias
+    return jax.lax.scan(step_again, (zeros, zeros), inputs)[1].swapaxes(0, 1)
 
 
 class DeepGRU(nn.Module):

@@ -10,11 +10,14 @@ in time adds whole rows.
 """
 
 from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxsz.layers.fusion import materialize
+from jaxsz.native import library
+from jaxsz.native.filters import filters
 
 
 def pad_axis(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
@@ -39,6 +42,42 @@ def to_blocks(x: jax.Array, phases: int, weights: jax.Array | None = None) -> ja
     samples = pad_axis(x, 1, 0, -x.shape[1] % phases).reshape(-1, x.shape[2])
     maps = samples.T if weights is None else _against_rows(weights.astype(x.dtype), samples)
     return maps.reshape(len(maps), -1, phases).mT
+
+
+def mix_and_filter(
+    x: jax.Array,
+    phases: int,
+    spatial: jax.Array,
+    temporal: jax.Array,
+    gain: tuple[jax.Array, jax.Array] | None = None,
+) -> jax.Array:
+    """`filter_blocks` with `temporal` of `to_blocks` with `spatial`.
+
+    `gain` is a weight and a code `[time]`, whose product is added to every tap.
+    """
+
+    def in_jax(x: jax.Array, spatial: jax.Array, temporal: jax.Array, gain: Any) -> jax.Array:
+        maps, count = to_blocks(x, phases, spatial), -(-x.shape[1] // phases)
+        y = filter_blocks(maps, temporal, count)
+        if gain is None:
+            return y
+        weight, code = gain
+        return y + gained(weight, code, sum_blocks(maps, temporal.shape[1], count), x.shape[0])
+
+    def portable(x: jax.Array, spatial: jax.Array, temporal: jax.Array, code: jax.Array) -> Any:
+        return in_jax(x, spatial, temporal, (jnp.ones(()), code) if code.size else None)
+
+    if not library.available(x):
+        return in_jax(x, spatial, temporal, gain)
+    code = jnp.zeros(0) if gain is None else gain[0] * gain[1]
+    return filters(portable, x, spatial, temporal, code, phases)
+
+
+def gained(weight: jax.Array, code: jax.Array, x: jax.Array, batch: int) -> jax.Array:
+    """`weight * code[time]` times blocks `x`."""
+    code = to_blocks(jnp.broadcast_to(code[:, None], (batch, len(code), 1)), x.shape[1])
+    # As the weight's gradient, a sum over everything at once is the fast one.
+    return weight.astype(x.dtype) * (materialize(code).astype(x.dtype) * x)
 
 
 def _against_rows(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsz.features import spectrogram
+from jaxsz.features.fourier import channel_spectra
+from jaxsz.layers.activations import arcsinh
 from jaxsz.layers.fusion import materialize
 from jaxsz.layers.images import PoolingConv
 from jaxsz.layers.randomness import Dropout
@@ -15,6 +16,7 @@ from jaxsz.layers.recurrent import LSTM
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
 from jaxsz.models.stft_input import POWER_FLOOR
+from jaxsz.native.transposes import maps_first
 
 # The signal is linear below this many microvolts and logarithmic above, which tames artefacts.
 SIGNAL_KNEE = 50.0
@@ -64,7 +66,7 @@ class DSMN(Model):
         The spectrogram mirrors the window's own ends, so windows cannot share frames.
         """
         self._check_settings()
-        signal = eeg.swapaxes(1, 2)
+        signal = maps_first(eeg)
         signal -= signal.mean(-1, keepdims=True)
         n_frames, n_times = self.image[0], self.spec.n_times
         hop, frame = n_times // n_frames, round(self.frame_seconds * self.spec.sfreq)
@@ -72,12 +74,12 @@ class DSMN(Model):
         # By hand, since `jnp.pad` of JAX 0.7 cannot mirror when the batch size is symbolic.
         mirrored = np.pad(np.arange(n_times), (extra // 2, extra - extra // 2), "reflect")
         before, _, after = np.split(mirrored, [extra // 2, extra // 2 + n_times])
-        padded = jnp.concatenate([signal[..., before], signal, signal[..., after]], axis=-1)
+        padded = jnp.concatenate([eeg[:, before], eeg, eeg[:, after]], axis=1)
         bins = slice(1, int(self.max_hz * frame / self.spec.sfreq) + 1)
-        power = spectrogram(padded, frame=frame, hop=hop, window="hamming", bins=bins)
-        image = jax.image.resize(power, (*mask.shape, *self.image), "linear")
+        power = channel_spectra(padded, frame=frame, hop=hop, window="hamming", bins=bins)
+        image = jax.image.resize(power.swapaxes(1, 2), (*mask.shape, *self.image), "linear")
         image = jnp.log(image + POWER_FLOOR).reshape(*mask.shape, -1)
-        return jnp.concatenate([jnp.arcsinh(signal / SIGNAL_KNEE), image], axis=-1)[:, None]
+        return jnp.concatenate([arcsinh(signal / SIGNAL_KNEE), image], axis=-1)[:, None]
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:

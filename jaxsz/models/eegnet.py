@@ -14,7 +14,7 @@ from jaxsz.layers.norm import BatchNorm
 from jaxsz.layers.pooling import average_pool
 from jaxsz.layers.randomness import Dropout
 from jaxsz.layers.tie import TIE
-from jaxsz.layers.toeplitz import filter_blocks, mix_maps, sum_blocks, to_blocks
+from jaxsz.layers.toeplitz import filter_blocks, gained, mix_and_filter, mix_maps, to_blocks
 from jaxsz.models.base import Model, Output, Variables
 
 _POOLS = (4, 8)
@@ -122,17 +122,12 @@ class EEGNet(Model):
         moments = filtered_moments(eeg, temporal, term) if train else None
         scale, shift = self._norm("norm1").affine(filters, moments)
 
-        def mixed(signals: jax.Array) -> jax.Array:
-            return to_blocks(signals.astype(self.dtype), _BLOCK, spatial.reshape(-1, n_channels))
-
-        maps, count = mixed(eeg), self._n_blocks()
-        x = filter_blocks(maps, jnp.repeat(temporal, self.depth, axis=0), count)
-        if term is not None:
-            signal = sum_blocks(maps, taps, count) if term.signal is None else mixed(term.signal)
-            code = to_blocks(jnp.broadcast_to(term.code[:, None], (*eeg.shape[:2], 1)), _BLOCK)
-            signal = materialize(code).astype(x.dtype) * signal
-            # As the weight's gradient, a sum over everything at once is the fast one.
-            x += term.weight.astype(x.dtype) * signal
+        mixing, per_map = spatial.reshape(-1, n_channels), jnp.repeat(temporal, self.depth, axis=0)
+        gain = (term.weight, term.code) if term and term.signal is None else None
+        x = mix_and_filter(eeg.astype(self.dtype), _BLOCK, mixing, per_map, gain)
+        if term and term.signal is not None:
+            signal = to_blocks(term.signal.astype(self.dtype), _BLOCK, mixing)
+            x += gained(term.weight, term.code, signal, eeg.shape[0])
         return self._norm("norm2")(
             x,
             train=train,

@@ -11,6 +11,7 @@ from jaxsz.layers.autoencoders import ConvAutoencoder, DenoisingAutoencoder
 from jaxsz.layers.randomness import Dropout
 from jaxsz.models.base import Output
 from jaxsz.models.stft_input import StftModel, centred
+from jaxsz.native.transposes import maps_first, maps_last
 
 
 class MultiView(StftModel):
@@ -54,8 +55,8 @@ class MultiView(StftModel):
         n_present = jnp.maximum(mask.sum(1), 1)
 
         if self.view != "c":
-            code, logits = self._autoencoder("cross")(jnp.moveaxis(images, 1, -1), train)
-            logits = jnp.moveaxis(logits, -1, 1)
+            code, logits = self._autoencoder("cross")(maps_last(images), train)
+            logits = maps_first(logits)
             error += _channel_errors(logits, target, mask).sum(1) / n_present
             activity += code.mean(1)
             codes.append(code)

@@ -2,12 +2,12 @@
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
 from jaxsz.layers.images import PoolingConv
 from jaxsz.layers.randomness import Dropout
 from jaxsz.models.base import Output
 from jaxsz.models.stft_input import StftModel, centred
+from jaxsz.native.transposes import maps_last
 
 
 class StftCNN(StftModel):
@@ -25,7 +25,7 @@ class StftCNN(StftModel):
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
-        x = jnp.moveaxis(centred(self.unit_images(features, mask)), 1, -1)
+        x = maps_last(centred(self.unit_images(features, mask)))
         for index, filters in enumerate(self.filters):
             x = nn.relu(PoolingConv(filters, (2, 2), self.dtype, name=f"conv{index}")(x))
         x = x.reshape(x.shape[0], -1)

@@ -3,9 +3,8 @@
 import einops
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
-from jaxsz.features import spectrogram
+from jaxsz.features.fourier import channel_spectra
 from jaxsz.layers.activations import sigmoid
 from jaxsz.layers.fusion import materialize
 from jaxsz.layers.scaling import Standardize
@@ -51,14 +50,10 @@ class StftModel(Model):
         last_bin = int((self.max_hz or self.spec.sfreq) * frame / self.spec.sfreq)
         if last_bin < 1:
             raise ValueError(f"frame_seconds={self.frame_seconds} gives no frequency below max_hz")
-        power = spectrogram(
-            eeg.swapaxes(1, 2),
-            frame=frame,
-            hop=hop,
-            window=self.window,
-            bins=slice(1, last_bin + 1),
+        bins = slice(1, last_bin + 1)
+        return channel_spectra(
+            eeg, frame=frame, hop=hop, window=self.window, bins=bins, floor=POWER_FLOOR
         )
-        return jnp.log(power + POWER_FLOOR).swapaxes(1, 2)
 
     @nn.nowrap
     def unit_images(self, features: jax.Array, mask: jax.Array) -> jax.Array:

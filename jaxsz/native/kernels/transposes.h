@@ -1,0 +1,18 @@
+// XLA's own transposes of the last axis move one value at a time.
+#pragma once
+
+#include "call.h"
+
+namespace jaxsz {
+
+// `[count, rows, columns]` -> `[count, columns, rows]`
+inline void transposes(const Call& call) {
+  const Array &x = call.inputs[0], &out = call.outputs[0];
+  const int count = x.shape[0], rows = x.shape[1], columns = x.shape[2];
+  call.in_parallel(count, call.shares(count), [&](int, int64_t first, int64_t last) {
+    for (int64_t n = first; n < last; ++n)
+      transpose(x.values + n * rows * columns, rows, columns, out.values + n * rows * columns, rows);
+  });
+}
+
+}  // namespace jaxsz
