@@ -79,7 +79,10 @@ def analyse(config: Config, spec: Spec) -> Iterator[Row]:
     placement = place(config, 1)
     for stage in network.build_model(config, spec).stages():
         program, state, batch = memory.abstract_step(config, spec, stage)
-        with mock.patch.object(jax.lax, "platform_dependent", _as_on_an_accelerator):
+        with (
+            mock.patch.object(jax.lax, "platform_dependent", _as_on_an_accelerator),
+            mock.patch.dict("os.environ", JAXSZ_KERNELS="0"),
+        ):
             traced = population.compiled_step(program, placement).trace(state, batch)  # type: ignore[attr-defined]
         # The machine code is never run, and its quality changes none of these figures.
         compiled = traced.lower().compile({"xla_backend_optimization_level": 0})

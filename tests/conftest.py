@@ -1,7 +1,9 @@
 import importlib.metadata
 import os
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from jaxsz.parallel.memory import keep_freed_memory
@@ -32,6 +34,27 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """The CPU kernels are in use. Where there is a compiler, they must build."""
+    from jaxsz.native import library
+
+    if not (os.environ.get("CI") or os.environ.get("CXX") or shutil.which("c++")):
+        pytest.skip("the CPU kernels need a C++ compiler")
+    monkeypatch.delenv("JAXSZ_KERNELS", raising=False)
+    assert library.available(np.ones(1, np.float32))
+
+
+@pytest.fixture
+def no_kernels(monkeypatch):
+    monkeypatch.setenv("JAXSZ_KERNELS", "0")
+
+
+@pytest.fixture(params=["kernels", "no_kernels"])
+def both_forms(request):
+    request.getfixturevalue(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -42,59 +42,25 @@ def either(native: Function, portable: Function, *arrays: jax.Array) -> Arrays:
 
     Neither may close over a traced value.
     """
-    return _either.bind(*arrays, native=jax.make_jaxpr(native)(*arrays), portable=portable)
+    if typed_by_device(arrays):
+        return portable(*arrays)
+    return either_traced(jax.make_jaxpr(native)(*arrays), portable, *arrays)
 
 
-def with_gradient(
-    portable: Callable[..., jax.Array],
-    forward: Callable[..., Arrays],
-    backward: Callable[..., Sequence[jax.Array | None]],
-) -> Callable[..., jax.Array]:
-    """`portable`, with kernels for its result and for its reverse gradient.
+def either_traced(native: ClosedJaxpr, portable: Function, *arrays: jax.Array) -> Arrays:
+    return _either.bind(*arrays, native=native, portable=portable)
 
-    Args:
-        portable: A JAX function of arrays.
-        forward: `(keep, *inputs) -> (result, kept)`. Without `keep`, `kept` may be empty.
-        backward: `(wanted, g, result, kept, *inputs) -> gradients`. It may give None for an input
-            that is not `wanted`.
+
+def typed_by_device(arrays: Arrays) -> bool:
+    """Whether a type says how its array lies on devices, which a kernel's result would not.
+
+    That is so on an explicit mesh, and within a `shard_map` that checks what varies.
     """
 
-    def run(keep: bool, *inputs: jax.Array) -> Arrays:
-        native = jax.make_jaxpr(lambda *inputs: forward(keep, *inputs))(*inputs)
-        kept = native.out_avals[1]  # The portable gradient does not read it.
-        return _either.bind(
-            *inputs,
-            native=native,
-            portable=lambda *inputs: [portable(*inputs), jnp.zeros(kept.shape, kept.dtype)],
-        )
+    def varying(kind: Any) -> bool:
+        return bool(kind.mat.varying if hasattr(kind, "mat") else kind.vma)  # `vma` in JAX 0.7.
 
-    def run_and_keep(*inputs: Any) -> tuple[jax.Array, Any]:
-        arrays = [each.value for each in inputs]
-        result, kept = run(True, *arrays)
-        wanted = [() if each.perturbed else None for each in inputs]  # Structure, so it is static.
-        return result, (wanted, result, kept, arrays)
-
-    def gradients(saved: Any, g: jax.Array) -> tuple[jax.Array | None, ...]:
-        marks, result, kept, inputs = saved
-        wanted = [mark is not None for mark in marks]
-        if not isinstance(g, jax.Array):  # A symbolic zero.
-            return (None,) * len(inputs)
-
-        def chosen(gradients: Sequence[Any]) -> Arrays:
-            return [each for each, want in zip(gradients, wanted, strict=True) if want]
-
-        found = iter(
-            either(
-                lambda *arrays: chosen(backward(wanted, *arrays)),
-                lambda g, _, __, *inputs: chosen(jax.vjp(portable, *inputs)[1](g)),
-                *(g, result, kept, *inputs),
-            )
-        )
-        return tuple(next(found) if want else None for want in wanted)
-
-    function = jax.custom_vjp(lambda *inputs: run(False, *inputs)[0])
-    function.defvjp(run_and_keep, gradients, symbolic_zeros=True)
-    return function
+    return any(any(kind.sharding.spec) or varying(kind) for kind in map(jax.typeof, arrays))
 
 
 def _run(*arrays: Any, native: ClosedJaxpr, portable: Function) -> Arrays:

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsz.native.calls import NOTHING, Arrays, call, floats, with_gradient
+from jaxsz.native.calls import NOTHING, Arrays, call, floats
+from jaxsz.native.derivatives import with_gradient
 
 _WIDEST_VECTOR = 16
 

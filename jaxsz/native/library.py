@@ -1,5 +1,6 @@
 """Builds the kernels for this CPU on first use, and keeps them in the cache."""
 
+import contextlib
 import ctypes
 import functools
 import logging
@@ -67,14 +68,15 @@ def _is_set(flag: str, own_flags: list[str]) -> bool:
 
 
 def _load_or_build(compiler: list[str], path: Path) -> ctypes.CDLL:
-    if not path.exists():
-        logger.info("Building the CPU kernels, once for this machine.")
-        # It appears by rename, so that no other process loads half of it.
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            built, source = Path(scratch) / path.name, _SOURCES / "library.cc"
-            headers = "-isystem", jax.ffi.include_dir()
-            _run(*compiler, *_SHARED, *headers, str(source), "-o", str(built))
-            built.replace(path)
+    with contextlib.suppress(OSError):
+        return ctypes.CDLL(str(path.resolve()))
+    logger.info("Building the CPU kernels, once for this machine.")
+    # It appears by rename, so that no other process loads half of it.
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        built, source = Path(scratch) / path.name, _SOURCES / "library.cc"
+        headers = "-isystem", jax.ffi.include_dir()
+        _run(*compiler, *_SHARED, *headers, str(source), "-o", str(built))
+        built.replace(path)
     return ctypes.CDLL(str(path.resolve()))
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import jax
 
-from jaxsz.native.calls import Arrays, call, floats, with_gradient
+from jaxsz.native.calls import Arrays, call, floats
+from jaxsz.native.derivatives import with_gradient
 
 
 def lstm(portable: Callable[..., jax.Array], x: jax.Array, kernel: jax.Array) -> jax.Array:

@@ -22,6 +22,11 @@ def test_frames_and_bands_match_scipy():
     np.testing.assert_allclose(rhythms.log_band_power(power)[:, 2, 4], np.log(theta), atol=5e-3)
 
 
+def test_frames_of_channels_side_by_side_match_scipy(both_forms):
+    power = rhythms.channel_welch_frames(EEG.T[None], 128)
+    np.testing.assert_allclose(power[0, 2], welch(2)[1], rtol=1e-3)
+
+
 def test_an_offset_changes_nothing():
     expected = rhythms.welch_frames(EEG, 128)
     np.testing.assert_allclose(rhythms.welch_frames(EEG + 20_000, 128), expected, rtol=2e-2)

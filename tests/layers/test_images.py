@@ -31,7 +31,9 @@ def assert_same_function(layer, plain, shape):
         pytest.param((2, 1, 4, 3), 2, (1, 2), id="strip-of-one-row"),
     ],
 )
-def test_pooling_equals_flax_in_values_and_gradients(monkeypatch, shape, features, window):
+def test_pooling_equals_flax_in_values_and_gradients(
+    both_forms, monkeypatch, shape, features, window
+):
     monkeypatch.setattr(chunks, "_VALUES_IN_A_CHUNK", 1)
     pool = (1, *window)[-len(shape) + 2 :]
 
@@ -43,7 +45,7 @@ def test_pooling_equals_flax_in_values_and_gradients(monkeypatch, shape, feature
 
 
 @pytest.mark.parametrize(("maps", "features"), [(9, 1), (2, 3), (40, 8)])
-def test_unpooling_equals_flax_in_values_and_gradients(maps, features):
+def test_unpooling_equals_flax_in_values_and_gradients(both_forms, maps, features):
     def plain(variables, x):
         large = jax.image.resize(x, (2, 6, 10, maps), "nearest")
         return nn.Conv(features, (3, 3)).apply(variables, large)

@@ -43,7 +43,7 @@ def deep_gru_loop(params, x):
     [(LSTM(WIDTH), lstm_loop, 3), (LSTM(WIDTH), lstm_loop, 6), (DeepGRU(WIDTH), deep_gru_loop, 3)],
     ids=["lstm-narrow-input", "lstm-wide-input", "deep-gru"],
 )
-def test_values_and_gradients_equal_a_numpy_loop(layer, loop, features):
+def test_values_and_gradients_equal_a_numpy_loop(both_forms, layer, loop, features):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2, 5, features)).astype(np.float32)
     inputs = {"x": x, **random_variables(layer, x)["params"]}

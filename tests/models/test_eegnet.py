@@ -96,12 +96,12 @@ def with_faults(eeg):
 
 
 @pytest.mark.parametrize(("tie", "sfreq"), [("none", 128.0), ("mean", 75.0), ("max", 24.0)])
-def test_tuned_equals_plain(tie, sfreq):
+def test_tuned_equals_plain(both_forms, tie, sfreq):
     eeg = 50 * np.random.default_rng(0).normal(size=(4, 100, 3)).astype(np.float32)
     assert_tuned_equals_plain(with_faults(eeg), sfreq, tie=tie)
 
 
-def test_tuned_equals_plain_on_real_eeg(real_data):
+def test_tuned_equals_plain_on_real_eeg(both_forms, real_data):
     path = min((real_data / "chbmit-excerpts").rglob("*_a.edf"))
     signal = mne.io.read_raw_edf(path, verbose="error").get_data(picks=range(6), units="uV")
     eeg = signal.T[:2048].reshape(4, 512, 6).astype(np.float32)

@@ -39,7 +39,7 @@ def test_takes_a_real_step(recipe, unoptimised):
 
 
 @pytest.mark.parametrize("recipe", FULL_SIZE)
-def test_lowers_for_tpu_and_cuda_over_8_and_256_devices(recipe):
+def test_lowers_for_tpu_and_cuda_over_8_and_256_devices(recipe, no_kernels):
     config = load_recipe(recipe, {"train.batch_size": 256})
     trials = [configure(config, member) for member in candidate_settings(config)]
     spec = make_spec(config, 20)

@@ -24,7 +24,7 @@ SPEC = Spec(tuple("ABCDEF"), 128.0, 256)
     ],
     ids=["dsmn", "multiview"],
 )
-def test_tuned_equals_plain_on_real_eeg(real_data, monkeypatch, model):
+def test_tuned_equals_plain_on_real_eeg(both_forms, real_data, monkeypatch, model):
     path = min((real_data / "chbmit-excerpts").rglob("*_a.edf"))
     signal = mne.io.read_raw_edf(path, verbose="error").get_data(picks=range(6), units="uV")
     eeg = signal.T[:1024].reshape(4, 256, 6).astype(np.float32)
@@ -41,8 +41,9 @@ def test_tuned_equals_plain_on_real_eeg(real_data, monkeypatch, model):
         return with_gradients(outputs, variables["params"])
 
     tuned = results()
-    monkeypatch.setattr(images, "_pool", images.plain_pool)
-    monkeypatch.setattr(images, "_unpool", images.plain_unpool)
+    monkeypatch.setenv("JAXSZ_KERNELS", "0")
+    monkeypatch.setattr(images, "_pool_on_cpu", images.plain_pool)
+    monkeypatch.setattr(images, "_unpool_on_cpu", images.plain_unpool)
     for ours, expected in zip(tuned, results(), strict=True):
         assert_close(ours, expected, 1e-4)
 
