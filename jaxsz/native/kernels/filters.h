@@ -14,10 +14,10 @@ inline void add_taps(Floats (&sums)[kTileRows], const float*& weight, const floa
                      int64_t pitch) {
   Floats weights[Taps];
 #pragma GCC unroll 4
-  for (int tap = 0; tap < Taps; ++tap, weight += pitch) weights[tap] = load(weight);
+  for (int tap = 0; tap < Taps; ++tap, weight += pitch) weights[tap] = in_register(load(weight));
 #pragma GCC unroll 16
   for (int row = 0; row < kTileRows + Taps - 1; ++row) {
-    const Floats x = load(sample + row * pitch);
+    const Floats x = in_register(load(sample + row * pitch));
 #pragma GCC unroll 4
     for (int tap = 0; tap < Taps; ++tap)
       if (row >= tap && row - tap < kTileRows) sums[row - tap] += weights[tap] * x;

@@ -29,7 +29,7 @@ class Matrix {
   Matrix(int64_t rows, int columns)
       : columns(columns),
         pitch(spaced(round_up(columns, kLanes))),
-        memory_(round_up(rows, kTileRows) * pitch) {}
+        memory_((rows + kTileRows) * pitch) {}
 
   float* operator[](int64_t row) { return memory_.data() + row * pitch; }
   const float* operator[](int64_t row) const { return memory_.data() + row * pitch; }
@@ -106,7 +106,7 @@ __attribute__((noinline)) void multiply_panel(const Panel& panel) {
     for (const int *term = panel.terms, *end = term + panel.n_terms; term < end; ++term) {
       Floats factors[Vectors];
 #pragma GCC unroll 4
-      for (int v = 0; v < Vectors; ++v) factors[v] = load(right + v * kLanes);
+      for (int v = 0; v < Vectors; ++v) factors[v] = in_register(load(right + v * kLanes));
 #pragma GCC unroll 8
       for (int i = 0; i < Rows; ++i)
 #pragma GCC unroll 4
@@ -123,7 +123,7 @@ __attribute__((noinline)) void multiply_panel(const Panel& panel) {
 // out[i, j] = (out[i, j] if `add`) + the sum over k of values[rows[i] + terms[k]] * right[k, j].
 inline void multiply(const float* values, const Offsets& rows, const Offsets& terms,
                      const Matrix& right, Matrix& out, bool add = false) {
-  constexpr int kRows = kRegisters / 4, kMostTerms = 160;  // A panel's right side fits into L1.
+  constexpr int kMostTerms = 160;  // A panel's right side fits into L1.
   const int n_terms = terms.size(), vectors = ceil_div(right.columns, kLanes);
   const int step = ceil_div(n_terms, ceil_div(n_terms, kMostTerms));
   for (int first = 0; first < n_terms; first += step) {
@@ -132,8 +132,8 @@ inline void multiply(const float* values, const Offsets& rows, const Offsets& te
                   right[first] + v * kLanes, right.pitch, out[0] + v * kLanes, out.pitch,
                   add || first > 0};
       width = vectors - v == 4 ? 2 : std::min(vectors - v, 3);
-      if (width == 3) multiply_panel<kRows, 3>(panel);
-      if (width == 2) multiply_panel<kRows, 2>(panel);
+      if (width == 3) multiply_panel<kRegisters / 4, 3>(panel);
+      if (width == 2) multiply_panel<kRegisters == 16 ? 6 : kTileRows, 2>(panel);
       if (width == 1) multiply_panel<kTileRows, 1>(panel);
     }
   }

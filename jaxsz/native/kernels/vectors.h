@@ -43,6 +43,14 @@ inline void store(void* to, Vector vector) {
   std::memcpy(to, &vector, sizeof vector);
 }
 
+// For a vector that is used several times. Tuning for AMD, GCC would load it again for each use.
+inline Floats in_register(Floats x) {
+#ifdef __AVX__
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
+
 // GCC converts byte by byte unless it is told the instruction.
 inline Ints widen(Bytes bytes) {
 #if defined(__AVX512F__)
