@@ -3,11 +3,13 @@
 import math
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 
 def count_flops(jaxpr: Jaxpr) -> int:
     """Two for each multiply-add that runs on a CPU. XLA's own count takes a loop's body once."""
-    return sum(map(_of_equation, jaxpr.eqns))
+    needed, _ = partial_eval.dce_jaxpr(jaxpr, True)
+    return sum(map(_of_equation, needed.eqns))
 
 
 def _of_equation(equation: JaxprEqn) -> int:

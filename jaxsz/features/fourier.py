@@ -32,7 +32,7 @@ def stft(signal: jax.Array, *, frame: int, hop: int, window: str = "hann") -> ja
         Complex `[..., frames, frame // 2 + 1]`, divided by the window's sum, as SciPy's
         `scaling="spectrum"` is: a sinusoid of amplitude `a` has magnitude `a / 2`.
     """
-    return jnp.fft.rfft(_frames(signal, frame, hop) * _taper(window, frame))
+    return jnp.fft.rfft(_frames(signal, frame, hop) * taper(window, frame))
 
 
 def spectrogram(
@@ -44,7 +44,10 @@ def spectrogram(
     the wanted `bins`, and so beats an FFT on frames as short as EEG's.
     """
     n_frames, taps = _count_frames(signal.shape[-1], frame, hop), -(-frame // hop)
-    basis = np.pad(sinusoids(window, frame, bins), [(0, taps * hop - frame), (0, 0)])
+    phase = 2 * np.pi * np.outer(np.arange(frame), np.fft.rfftfreq(frame)[bins])
+    basis = taper(window, frame)[:, None] * np.hstack([np.cos(phase), np.sin(phase)])
+    # A basis without a mean does not see the frame's.
+    basis = np.pad(basis - basis.mean(0), [(0, taps * hop - frame), (0, 0)])
 
     signal = jnp.asarray(signal, jnp.result_type(signal, jnp.float32))
     *lead, n_times = signal.shape
@@ -80,7 +83,7 @@ def channel_spectra(
     _count_frames(eeg.shape[1], frame, hop)
     if not library.available(eeg):
         return portable(eeg)
-    return spectra(portable, eeg, sinusoids(window, frame, bins), hop, floor)
+    return spectra(portable, eeg, taper(window, frame), bins, hop, floor)
 
 
 def spectral_entropy(power: jax.Array) -> jax.Array:
@@ -90,18 +93,12 @@ def spectral_entropy(power: jax.Array) -> jax.Array:
     return jax.scipy.special.entr(spectrum / jnp.where(total > 0, total, 1)).sum(-1)
 
 
-def sinusoids(window: str, frame: int, bins: slice) -> np.ndarray:
-    """`[sample, 2 * bin]`: cosines, then sines. It has no mean, so it does not see a frame's."""
-    phase = 2 * np.pi * np.outer(np.arange(frame), np.fft.rfftfreq(frame)[bins])
-    basis = _taper(window, frame)[:, None] * np.hstack([np.cos(phase), np.sin(phase)])
-    return basis - basis.mean(0)
-
-
-def _taper(window: str, frame: int) -> np.ndarray:
+def taper(window: str, frame: int) -> np.ndarray:
+    """A periodic window whose sum is one."""
     if window not in _WINDOWS:
         raise ValueError(f"window must be one of {', '.join(_WINDOWS)}, not {window!r}")
-    taper = _WINDOWS[window](frame + 1)[:-1]
-    return taper / taper.sum()
+    weights = _WINDOWS[window](frame + 1)[:-1]
+    return weights / weights.sum()
 
 
 def _count_frames(n_times: int, frame: int, hop: int) -> int:

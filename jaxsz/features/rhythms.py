@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsz.features.fourier import sinusoids
+from jaxsz.features.fourier import taper
 from jaxsz.native import library
 from jaxsz.native.spectra import spectra
 
@@ -37,8 +37,8 @@ def channel_welch_frames(eeg: jax.Array, sfreq: float) -> jax.Array:
     def portable(eeg: jax.Array) -> jax.Array:
         return _segment_power(eeg.swapaxes(1, 2), hop).swapaxes(1, 2)
 
-    basis = sinusoids("hann", 2 * hop, slice(1, round(2 * BAND_EDGES_HZ[-1])))
-    return _join_segments(spectra(portable, eeg, basis, hop, None), axis=1)
+    bins = slice(1, round(2 * BAND_EDGES_HZ[-1]))
+    return _join_segments(spectra(portable, eeg, taper("hann", 2 * hop), bins, hop), axis=1)
 
 
 def _hop(n_times: int, sfreq: float) -> int:

@@ -73,9 +73,11 @@ class _Layer:
     ) -> list[jax.Array]:
         """XLA drops a call whose results are not wanted."""
         weights, parts, settings = self._arrange(arrays)
+        *taps, maps, features = weights[0].shape
         inputs = [*weights, _as_volumes(g), places, *parts]
         (to_kernel,) = call("convolve_to_kernel", inputs, [floats(*weights[0].shape)], **settings)
         outputs = [floats(2, weights[1].size), *(floats(*part.shape) for part in parts)]
+        settings |= _method((*taps, features, maps), parts[0].shape[:-1])
         to_affine, *to_parts = call("convolve_to_input", inputs, outputs, **settings)
         gradients = [to_kernel, *(to_affine if self.activated else ()), *to_parts]
         return [each.reshape(x.shape) for each, x in zip(gradients, arrays, strict=True)]
@@ -93,8 +95,21 @@ class _Layer:
         ]
         names = "front", "top", "left", "depth", "height", "width", "down", "across", "spread"
         values = *(zeros[0] for zeros in self.padding), *size, *self.pool, self.spread
-        flops = 2 * batch * math.prod(size) * kernel.size
-        return [kernel, scale, shift], parts, dict(zip(names, values, strict=True), flops=flops)
+        settings = dict(zip(names, values, strict=True)) | _method(kernel.shape, (batch, *size))
+        return [kernel, scale, shift], parts, settings
+
+
+def _method(kernel: Sequence[int], pixels: Sequence[int]) -> dict[str, int]:
+    """Whether to filter as in `kernels/minimal.h`, and the operations that then remain.
+
+    With few terms in a product, or much of a line's last tile unused, its transforms cost more.
+    """
+    (depth, height, taps, maps, features), (*lines, width) = kernel, pixels
+    terms, direct, by_tiles = depth * height * maps, taps * width, 6 * -(-width // 4)
+    known = isinstance(width, int) and isinstance(terms, int)  # Not so in an export.
+    minimal = known and taps == 3 and terms >= 24 and by_tiles < 0.8 * direct
+    products = math.prod(lines) * (by_tiles if minimal else direct) * terms * features
+    return {"minimal": minimal, "flops": 2 * products}
 
 
 def _as_volumes(x: Any) -> jax.Array:

@@ -12,24 +12,40 @@ from jaxsz.native.calls import NOTHING, Arrays, call, either, floats
 def spectra(
     portable: Callable[[jax.Array], jax.Array],
     eeg: jax.Array,
-    basis: np.ndarray,
+    taper: np.ndarray,
+    bins: slice,
     hop: int,
-    floor: float | None,
+    floor: float | None = None,
 ) -> jax.Array:
     """`portable(eeg)`: the power `[batch, frame, channel, bin]` of `[batch, time, channel]`.
 
-    `basis` is `[sample, 2 * bin]`, cosines and then sines, under a periodic window and without a
-    mean. With a `floor`, the result is `log(power + floor)`.
+    Each frame loses its mean, and is weighted by `taper`, a periodic window. `bins` has a step of
+    one. With a `floor`, the result is `log(power + floor)`.
     """
-    frame = len(basis)
-    folded = basis[: frame // 2 + 1].astype(np.float32)
-    folded[2 * np.arange(len(folded)) % frame == 0] /= 2  # These samples are their own mirrors.
-    constants = *np.hsplit(folded, 2), NOTHING if floor is None else np.full(1, floor, np.float32)
+    frame = len(taper)
+    wanted = range(frame // 2 + 1)[bins]
+    if not wanted or wanted.step != 1:
+        return portable(eeg)
+    tapers, bases = _folded(taper, wanted)
+    floors = NOTHING if floor is None else np.full(1, floor, np.float32)
 
     def native(eeg: jax.Array) -> Arrays:
         batch, n_times, channels = eeg.shape
-        power = floats(batch, (n_times - frame) // hop + 1, channels, basis.shape[1] // 2)
-        flops = 2 * math.prod(power.shape[:-1]) * folded.size
-        return call("spectra", [eeg, *constants], [power], frame=frame, hop=hop, flops=flops)
+        power = floats(batch, (n_times - frame) // hop + 1, channels, len(wanted))
+        flops = 2 * math.prod(power.shape[:-1]) * bases.size
+        inputs = eeg, tapers, bases, floors
+        return call("spectra", inputs, [power], frame=frame, hop=hop, flops=flops)
 
     return either(native, lambda eeg: [portable(eeg)], eeg)[0]
+
+
+def _folded(taper: np.ndarray, bins: range) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and sinusoids of `kernels/spectra.h`. An odd frame folds only once."""
+    frame = len(taper)
+    times = np.arange(frame // (2 if frame % 2 else 4) + 1)
+    inner = taper[frame // 2 - times] * (-1) ** bins[0] * (frame % 2 == 0) * (4 * times != frame)
+    tapers = np.stack([taper[times], inner], 1)
+    tapers[0] /= 2  # The first and the middle sample are their own mirrors.
+    kinds = bins[0] + np.arange(len(bins) + len(bins) % 2).reshape(-1, 2).T
+    phase = 2 * np.pi / frame * times[:, None] * kinds[:, None]
+    return tapers.astype(np.float32), np.vstack([np.cos(phase), np.sin(phase)], dtype=np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxsz.features.fourier import sinusoids
+from jaxsz.features.fourier import taper
 from jaxsz.layers import images
 from jaxsz.layers.toeplitz import to_blocks
 from jaxsz.native.convolution import convolve
@@ -43,6 +43,7 @@ def assert_same(native, plain, arrays):
         ((2, 40, 128), (7,), 33, "VALID"),
         ((2, 3, 2), (9,), 1, "SAME"),
         ((1, 45, 50, 17), (3, 3), 50, "SAME"),
+        ((3, 41, 30), (3,), 24, "VALID"),
         ((37, 2, 3, 9), (1, 1), 128, "SAME"),
         ((2, 9, 11, 8), (4, 4), 16, "VALID"),
         ((2, 7, 13, 15, 3), (3, 3, 3), 20, "SAME"),
@@ -138,18 +139,27 @@ def test_filters(shape, maps, taps, gained):
     assert_same(native, plain, weights[: 2 + gained])
 
 
-@pytest.mark.parametrize(("frame", "hop", "channels"), [(64, 16, 23), (51, 7, 1), (2, 1, 100)])
+@pytest.mark.parametrize(
+    ("frame", "hop", "channels", "bins"),
+    [
+        (64, 16, 23, slice(1, None)),
+        (51, 7, 1, slice(1, None)),
+        (90, 45, 8, slice(2, 41)),
+        (2, 1, 100, slice(1, None)),
+    ],
+)
 @pytest.mark.parametrize("floor", [None, 1e-3])
-def test_spectra_equal_scipys_with_an_offset_and_a_flat_channel(frame, hop, channels, floor):
+def test_spectra_equal_scipys_with_an_offset_and_a_flat_channel(frame, hop, channels, bins, floor):
     (eeg,) = noise((3, 200, channels))
     eeg *= 30
     eeg[1] += 20_000
     eeg[2, :, 0] = 7
-    basis = sinusoids("hamming", frame, slice(1, None))
-    ours = quick_jit(lambda eeg: spectra(never, eeg, basis, hop, floor))(eeg)
+    ours = quick_jit(lambda eeg: spectra(never, eeg, taper("hamming", frame), bins, hop, floor))(
+        eeg
+    )
     options = {"nperseg": frame, "noverlap": frame - hop, "boundary": None, "padded": False}
     exact = signal.stft(eeg.astype(float), window="hamming", detrend="constant", axis=1, **options)
-    power = np.abs(exact[2][:, 1:]).transpose(0, 3, 2, 1) ** 2
+    power = np.abs(exact[2][:, bins]).transpose(0, 3, 2, 1) ** 2
     if floor is None:
         assert_close(ours, power, 1e-5)
     else:
@@ -165,12 +175,11 @@ def test_transposes(shape):
 def test_a_nan_comes_through_so_that_training_sees_it():
     x, kernel, ones, gates = noise((2, 4, 4, 3), (1, 1, 3, 5), 3, (8, 16))
     x[0, 1, 1, 0] = np.nan
-    basis = sinusoids("hann", 4, slice(1, None))
     for y in (
         convolve(never, kernel, x, pool=(2, 2)),
         convolve(never, kernel, x, affine=(ones, ones)),
         lstm(never, x[:, 1], gates),
-        spectra(never, x[:, 1], basis, 1, 1e-3),
+        spectra(never, x[:, 1], taper("hann", 4), slice(1, None), 1, 1e-3),
     ):
         assert np.isnan(y).reshape(2, -1).any(1).tolist() == [True, False]
 

@@ -91,14 +91,20 @@ class SharedSum {
     return parts_[share];
   }
 
-  void write(float* to) const {
-    for (int64_t row = 0; row < rows_; ++row) {
-      for (int i = 0; i < columns_; i += kLanes) {
-        Floats sum{};
-        for (const Matrix& part : parts_) sum += load(part[row] + i);
-        store(to + row * columns_ + i, sum, columns_ - i);
-      }
-    }
+  Matrix& part(int share) { return parts_[share]; }
+
+  // Adds the parts up into the first, so it is for one call only.
+  const Matrix& finish() {
+    for (size_t share = 1; share < parts_.size(); ++share)
+      for (int64_t row = 0; row < rows_; ++row)
+        for (int i = 0; i < columns_; i += kLanes)
+          store(parts_[0][row] + i, load(parts_[0][row] + i) + load(parts_[share][row] + i));
+    return parts_[0];
+  }
+
+  void write(float* to) {
+    const Matrix& sum = finish();
+    for (int64_t row = 0; row < rows_; ++row) copy(to + row * columns_, sum[row], columns_);
   }
 
  private:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "ends.h"
+#include "neighbourhood.h"
 
 namespace jaxsz {
 
@@ -20,63 +21,122 @@ class Convolution {
 
   void forward() const {
     const Blocks blocks = blocks_of(result_.size, result_.down);
-    const Matrix kernel = matrix_of(kernel_.values, taps_.volume() * maps_, features_);
-    auto work = [&](int, int64_t first, int64_t last) {
-      Neighbourhood x(blocks.largest, taps_, before_, maps_);
-      Matrix y(blocks.largest.pixels(), features_);
-      for (int64_t number = first; number < last; ++number) {
-        const Block block = blocks[number];
-        const float* values = x.fill(block, input_);
-        multiply(values, x.pixels, x.under_taps, kernel, y);
-        block.for_lines([&](Line line, int pixel) { result_.write(line, y[pixel], y.pitch); });
-      }
-    };
-    call_.in_parallel(blocks.count, call_.shares(blocks.count), work);
-  }
-
-  void kernel_gradient(const Array& to_kernel) const {
-    const Blocks blocks = blocks_of(result_.size);
-    const int shares = call_.shares_of_sum(blocks.count);
-    SharedSum total(shares, taps_.volume() * maps_, features_);
-    call_.in_parallel(blocks.count, shares, [&](int share, int64_t first, int64_t last) {
-      Neighbourhood x(blocks.largest, taps_, before_, maps_);
-      Matrix g(blocks.largest.pixels(), features_), &sum = total.begin(share);
-      g.clear();
-      for (int64_t number = first; number < last; ++number) {
-        const Block block = blocks[number];
-        const float* values = x.fill(block, input_);
-        block.for_lines([&](Line line, int pixel) { result_.read(line, g[pixel], g.pitch); });
-        multiply(values, x.under_taps, x.pixels, g, sum, true);
-      }
-    });
-    total.write(to_kernel.values);
+    Matrix kernel = matrix_of(kernel_.values, taps_.volume() * maps_, features_);
+    correlate(blocks, input_, std::move(kernel), maps_, before_, false,
+              [&](int, Line line, const float* y, int pitch) { result_.write(line, y, pitch); });
   }
 
   // The result's gradient, convolved with the mirrored and transposed kernel.
   void input_gradient(const Array& to_scale_and_shift, const Array* to_parts) const {
     const Blocks blocks = blocks_of(input_.size);
-    const Matrix kernel = transposes_of(kernel_.values, taps_.volume(), maps_, features_);
+    Matrix kernel = transposes_of(kernel_.values, taps_.volume(), maps_, features_);
     const Size after{taps_.depth - 1 - before_.depth, taps_.height - 1 - before_.height,
                      taps_.width - 1 - before_.width};
-    const int shares = call_.shares(blocks.count);
-    SharedSum total(shares, 2, input_.scale.size);
-    call_.in_parallel(blocks.count, shares, [&](int share, int64_t first, int64_t last) {
-      Neighbourhood g(blocks.largest, taps_, after, features_, true);
-      Matrix to_input(blocks.largest.pixels(), maps_), &sums = total.begin(share);
-      for (int64_t number = first; number < last; ++number) {
-        const Block block = blocks[number];
-        const float* values = g.fill(block, result_);
-        multiply(values, g.pixels, g.under_taps, kernel, to_input);
-        block.for_lines([&](Line line, int pixel) {
-          input_.write_gradient(line, to_input[pixel], to_input.pitch, to_parts, sums);
-        });
-      }
-    });
+    SharedSum total(call_.shares(blocks.count), 2, input_.scale.size);
+    for (int share = 0; share < call_.shares(blocks.count); ++share) total.begin(share);
+    correlate(blocks, result_, std::move(kernel), features_, after, true,
+              [&](int share, Line line, const float* g, int pitch) {
+                input_.write_gradient(line, g, pitch, to_parts, total.part(share));
+              });
     total.write(to_scale_and_shift.values);
   }
 
+  void kernel_gradient(const Array& to_kernel) const {
+    if (call_.setting("minimal")) return kernel_gradient_by_phases(to_kernel);
+    const Blocks blocks = blocks_of(result_.size);
+    const int shares = call_.shares_of_sum(blocks.count);
+    SharedSum total(shares, taps_.volume() * maps_, features_);
+    call_.in_parallel(blocks.count, shares, [&](int share, int64_t first, int64_t last) {
+      Neighbourhood x(blocks.largest, taps_, before_, maps_, false, false);
+      Matrix g(blocks.largest.pixels(), features_), &sum = total.begin(share);
+      g.clear();
+      for (int64_t number = first; number < last; ++number) {
+        const Block block = blocks[number];
+        x.fill(block, input_);
+        block.for_lines([&](Line line, int pixel) { result_.read(line, g[pixel], g.pitch); });
+        multiply(x.values(), x.under_taps, x.pixels, g, sum, true);
+      }
+    });
+    total.write(to_kernel.values);
+  }
+
  private:
+  // Calls `write(share, line, values, pitch)` with each line of the result.
+  template <typename Source, typename Write>
+  void correlate(const Blocks& blocks, const Source& source, Matrix by_taps, int maps, Size before,
+                 bool mirrored, Write write) const {
+    const int width = blocks.largest.size.width, terms = lines() * maps;
+    const bool minimal = call_.setting("minimal");
+    const Matrix kernel =
+        minimal ? kernel_in_phases(by_taps, lines(), maps, mirrored) : std::move(by_taps);
+    auto work = [&](int share, int64_t first, int64_t last) {
+      Neighbourhood x(blocks.largest, taps_, before, maps, minimal, mirrored);
+      const int tiles = minimal * tiles_of(blocks.largest);
+      Matrix y(blocks.largest.pixels(), kernel.columns), phases(kPhases * tiles, kernel.columns);
+      for (int64_t number = first; number < last; ++number) {
+        const Block block = blocks[number];
+        x.fill(block, source);
+        if (minimal) {
+          for (int phase = 0; phase < kPhases; ++phase)
+            multiply(x.values(phase), x.pixels, x.under_taps, kernel.from(phase * terms),
+                     phases.from(phase * tiles));
+          int tile = 0;  // A line's last tile may run on into the next line, which comes later.
+          block.for_lines([&](Line, int pixel) {
+            for (int column = 0; column < width; column += kTile)
+              from_phases<kResultPhases>(phases[tile++], int64_t{tiles} * phases.pitch,
+                                         y[pixel + column], y.pitch, y.columns);
+          });
+        } else {
+          multiply(x.values(), x.pixels, x.under_taps, kernel, y);
+        }
+        block.for_lines([&](Line line, int pixel) { write(share, line, y[pixel], y.pitch); });
+      }
+    };
+    call_.in_parallel(blocks.count, call_.shares(blocks.count), work);
+  }
+
+  void kernel_gradient_by_phases(const Array& to_kernel) const {
+    const Blocks blocks = blocks_of(result_.size);
+    const int shares = call_.shares_of_sum(blocks.count), tiles = tiles_of(blocks.largest);
+    const int width = result_.size.width, terms = lines() * maps_, spacing = terms + kTileRows;
+    SharedSum total(shares, kPhases * spacing, features_);
+    call_.in_parallel(blocks.count, shares, [&](int share, int64_t first, int64_t last) {
+      Neighbourhood x(blocks.largest, taps_, before_, maps_, true, false);
+      Matrix g(width, features_), phases(kPhases * tiles, features_), &sum = total.begin(share);
+      g.clear();
+      for (int64_t number = first; number < last; ++number) {
+        x.fill(blocks[number], input_);
+        int tile = 0;
+        blocks[number].for_lines([&](Line line, int) {
+          result_.read(line, g[0], g.pitch);
+          for (int column = 0; column < width; column += kTile)
+            to_phases<kResultPhases>(g[column], g.pitch, phases[tile++],
+                                     int64_t{tiles} * phases.pitch, features_);
+        });
+        for (int phase = 0; phase < kPhases; ++phase)
+          multiply(x.values(phase), x.under_taps, x.pixels, phases.from(phase * tiles),
+                   sum.from(phase * spacing), true);
+      }
+    });
+    const Matrix& sum = total.finish();
+    Matrix taps(3, features_);
+    for (int64_t term = 0; term < terms; ++term) {
+      from_phases<kTapPhases>(sum[term], int64_t{spacing} * sum.pitch, taps[0], taps.pitch,
+                              features_);
+      for (int tap = 0; tap < 3; ++tap)
+        copy(to_kernel.values + ((term / maps_ * 3 + tap) * maps_ + term % maps_) * features_,
+             taps[tap], features_);
+    }
+  }
+
   static Size size_of(const Array& x) { return {x.shape[1], x.shape[2], x.shape[3]}; }
+
+  static int tiles_of(const Block& block) {
+    return block.pixels() / block.size.width * ceil_div(block.size.width, kTile);
+  }
+
+  // How many lines of the image lie under the taps.
+  int lines() const { return taps_.depth * taps_.height; }
 
   Blocks blocks_of(Size size, int rows_together = 1) const {
     return {images_, size, maps_ + features_, call_.threads(), rows_together};

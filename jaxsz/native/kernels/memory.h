@@ -53,6 +53,7 @@ struct SpareAllocator {
   T* allocate(size_t n) { return (T*)Spares::of_this_thread().take(n * sizeof(T)); }
   void deallocate(T* block, size_t n) { Spares::of_this_thread().give(block, n * sizeof(T)); }
   void construct(T*) {}  // Filling new memory with zeros would be one more pass over it.
+  void construct(T* place, T value) { *place = value; }
   bool operator==(const SpareAllocator&) const { return true; }
   bool operator!=(const SpareAllocator&) const { return false; }
 };

@@ -23,6 +23,12 @@ constexpr int kTileRows = 8;
 // The distance between rows. A multiple of 512 bytes would crowd them into few sets of the cache.
 constexpr int spaced(int columns) { return columns % 128 ? columns : columns + 16; }
 
+// A matrix from some row on.
+struct Rows {
+  float* values;
+  int columns, pitch;
+};
+
 // Uninitialised working memory, with room for whole vectors in a row and whole tiles of rows.
 class Matrix {
  public:
@@ -33,6 +39,8 @@ class Matrix {
 
   float* operator[](int64_t row) { return memory_.data() + row * pitch; }
   const float* operator[](int64_t row) const { return memory_.data() + row * pitch; }
+  Rows from(int64_t row) const { return {const_cast<float*>((*this)[row]), columns, pitch}; }
+  operator Rows() const { return from(0); }
   void clear() { std::fill(memory_.begin(), memory_.end(), 0.f); }
 
   const int columns, pitch;
@@ -86,17 +94,17 @@ struct Panel {
   bool add;
 };
 
-// A tile's sums stay in registers: `Rows` rows of `Vectors` vectors.
-template <int Rows, int Vectors>
+// A tile's sums stay in registers: `Height` rows of `Vectors` vectors.
+template <int Height, int Vectors>
 __attribute__((noinline)) void multiply_panel(const Panel& panel) {
   const int n_rows = panel.rows.size();
-  for (int first = 0; first < n_rows; first += Rows) {
-    const float* left[Rows];
-    Floats sums[Rows][Vectors];
+  for (int first = 0; first < n_rows; first += Height) {
+    const float* left[Height];
+    Floats sums[Height][Vectors];
     float* out = panel.out + first * panel.out_pitch;
     const int64_t out_pitch = panel.out_pitch, right_pitch = panel.right_pitch;
 #pragma GCC unroll 8
-    for (int i = 0; i < Rows; ++i) {
+    for (int i = 0; i < Height; ++i) {
       left[i] = panel.values + panel.rows[std::min(first + i, n_rows - 1)];
 #pragma GCC unroll 4
       for (int v = 0; v < Vectors; ++v)
@@ -108,29 +116,30 @@ __attribute__((noinline)) void multiply_panel(const Panel& panel) {
 #pragma GCC unroll 4
       for (int v = 0; v < Vectors; ++v) factors[v] = in_register(load(right + v * kLanes));
 #pragma GCC unroll 8
-      for (int i = 0; i < Rows; ++i)
+      for (int i = 0; i < Height; ++i)
 #pragma GCC unroll 4
         for (int v = 0; v < Vectors; ++v) sums[i][v] += left[i][*term] * factors[v];
       right += right_pitch;
     }
 #pragma GCC unroll 8
-    for (int i = 0; i < Rows; ++i)
+    for (int i = 0; i < Height; ++i)
 #pragma GCC unroll 4
       for (int v = 0; v < Vectors; ++v) store(out + i * out_pitch + v * kLanes, sums[i][v]);
   }
 }
 
 // out[i, j] = (out[i, j] if `add`) + the sum over k of values[rows[i] + terms[k]] * right[k, j].
-inline void multiply(const float* values, const Offsets& rows, const Offsets& terms,
-                     const Matrix& right, Matrix& out, bool add = false) {
+// It spoils up to a tile of rows after the last.
+inline void multiply(const float* values, const Offsets& rows, const Offsets& terms, Rows right,
+                     Rows out, bool add = false) {
   constexpr int kMostTerms = 160;  // A panel's right side fits into L1.
   const int n_terms = terms.size(), vectors = ceil_div(right.columns, kLanes);
   const int step = ceil_div(n_terms, ceil_div(n_terms, kMostTerms));
   for (int first = 0; first < n_terms; first += step) {
     for (int v = 0, width; v < vectors; v += width) {
       Panel panel{values, rows, &terms[first], std::min(step, n_terms - first),
-                  right[first] + v * kLanes, right.pitch, out[0] + v * kLanes, out.pitch,
-                  add || first > 0};
+                  right.values + int64_t{first} * right.pitch + v * kLanes, right.pitch,
+                  out.values + v * kLanes, out.pitch, add || first > 0};
       width = vectors - v == 4 ? 2 : std::min(vectors - v, 3);
       if (width == 3) multiply_panel<kRegisters / 4, 3>(panel);
       if (width == 2) multiply_panel<kRegisters == 16 ? 6 : kTileRows, 2>(panel);

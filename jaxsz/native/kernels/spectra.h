@@ -1,53 +1,83 @@
 // Power spectra of overlapping frames, as products with cosines and sines.
+//
+// A frame is folded twice, which leaves a quarter of the arithmetic. About its middle, cosines are
+// even and sines odd. About its quarter, each is even in every other bin and odd in the rest.
 #pragma once
 
 #include "call.h"
 
 namespace jaxsz {
 
-// (x `[window, time, channel]`, cosines, sines, floor) -> `[window, frame, channel, bin]`
-//
-// A frame is folded about its middle, which halves both products: cosines meet the sums of
-// mirrored samples, and sines their differences. With a floor, the result is log(power + floor).
+// Four matrices: for the cosines of the two kinds of bin, then for their sines.
+using Quarters = std::vector<Matrix>;
+
+// Writes a frame's channels from `column` on, and spoils the rest of the last vector.
+// `tapers` has a weight for the samples near the frame's ends, and one for those near its middle.
+inline void fold(const float* samples, int frame, int channels, const Array& tapers,
+                 Quarters& folded, int column) {
+  for (int i = 0; i < channels; i += kLanes) {
+    auto sample = [&](int64_t time) { return load(samples + time * channels + i, channels - i); };
+    const Floats offset = sample(0);  // A large one would cancel only up to rounding.
+    Floats mean = frame % 2 ? sample(frame - 1) - offset : Floats{};
+    for (int time = 1; time < frame; time += 2)
+      mean += (sample(time - 1) - offset) + (sample(time) - offset);
+    mean /= float(frame);
+    for (int time = 0; time < tapers.shape[0]; ++time) {
+      const Floats a = sample(time) - offset, b = sample(time ? frame - time : 0) - offset;
+      const Floats c = sample(frame / 2 - time) - offset, d = sample(frame / 2 + time) - offset;
+      const float outer = tapers.values[2 * time], inner = tapers.values[2 * time + 1];
+      const Floats ends = outer * (a + b - 2 * mean), middle = inner * (c + d - 2 * mean);
+      store(folded[0][time] + column + i, ends + middle);
+      store(folded[1][time] + column + i, ends - middle);
+      store(folded[2][time] + column + i, outer * (a - b) - inner * (c - d));
+      store(folded[3][time] + column + i, outer * (a - b) + inner * (c - d));
+    }
+  }
+}
+
+inline void write_power(const Quarters& parts, int row, const Array& floor, float* to, int bins) {
+  for (int i = 0; 2 * i < bins; i += kLanes) {
+    Floats power[2];
+    for (int kind = 0; kind < 2; ++kind) {
+      const Floats real = load(parts[kind][row] + i), imaginary = load(parts[2 + kind][row] + i);
+      power[kind] = real * real + imaginary * imaginary;
+      if (floor.size) power[kind] = log(power[kind] + floor.values[0]);
+    }
+    const int left = bins - 2 * i;
+    store(to + 2 * i, interleave<0>(power[0], power[1]), left);
+    if (left > kLanes) store(to + 2 * i + kLanes, interleave<1>(power[0], power[1]), left - kLanes);
+  }
+}
+
+// (x `[window, time, channel]`, tapers, bases `[4, time, bin / 2]`, floor)
+// -> `[window, frame, channel, bin]`. With a floor, the result is log(power + floor).
 inline void spectra(const Call& call) {
-  const Array &x = call.inputs[0], &floor = call.inputs[3], &out = call.outputs[0];
-  const int frame = call.setting("frame"), hop = call.setting("hop"), half = frame / 2 + 1;
+  const Array &x = call.inputs[0], &bases = call.inputs[2], &out = call.outputs[0];
+  const int frame = call.setting("frame"), hop = call.setting("hop");
   const int times = x.shape[1], frames = out.shape[1], channels = out.shape[2], bins = out.shape[3];
-  const Matrix cosines = matrix_of(call.inputs[1].values, half, bins);
-  const Matrix sines = matrix_of(call.inputs[2].values, half, bins);
-  const int together = round_up(ceil_div(96, channels), 4);  // Frames in one product.
+  const int n_terms = bases.shape[1], half = bases.shape[2];
+  Quarters sinusoids;
+  for (int64_t n = 0; n < 4; ++n)
+    sinusoids.push_back(matrix_of(bases.values + n * n_terms * half, n_terms, half));
+  const int together = round_up(ceil_div(64, channels), 4);  // Frames in one product.
   const int64_t total = int64_t{out.shape[0]} * frames, tasks = ceil_div(total, together);
 
-  auto fold = [&](int64_t number, Matrix& sums, Matrix& differences, int column) {
-    const float* samples = x.values + (number / frames * times + number % frames * hop) * channels;
-    for (int i = 0; i < channels; i += kLanes) {
-      auto sample = [&](int64_t time) { return load(samples + time * channels + i, channels - i); };
-      const Floats offset = sample(frame / 2);  // It would cancel only up to rounding.
-      for (int time = 0; time < half; ++time) {
-        const Floats early = sample(time) - offset, late = sample(time ? frame - time : 0) - offset;
-        store(sums[time] + column + i, early + late, channels - i);
-        store(differences[time] + column + i, early - late, channels - i);
-      }
-    }
-  };
-
   call.in_parallel(tasks, call.shares(tasks), [&](int, int64_t first, int64_t last) {
-    Matrix sums(half, together * channels), differences(half, together * channels);
-    Matrix real(together * channels, bins), imaginary(together * channels, bins);
-    const Offsets terms = every(sums.pitch, half);
+    Quarters folded, parts;
+    for (int n = 0; n < 4; ++n) {
+      folded.emplace_back(n_terms, together * channels + kLanes);
+      parts.emplace_back(together * channels, half);
+    }
+    const Offsets terms = every(folded[0].pitch, n_terms);
     for (int64_t start = first * together; start < last * together; start += together) {
       const int count = std::min<int64_t>(together, total - start);
-      for (int n = 0; n < count; ++n) fold(start + n, sums, differences, n * channels);
+      for (int64_t n = start; n < start + count; ++n)
+        fold(x.values + (n / frames * times + n % frames * hop) * channels, frame, channels,
+             call.inputs[1], folded, (n - start) * channels);
       const Offsets rows = every(1, count * channels);
-      multiply(sums[0], rows, terms, cosines, real);
-      multiply(differences[0], rows, terms, sines, imaginary);
-      for (int row : rows) {
-        for (int i = 0; i < bins; i += kLanes) {
-          const Floats a = load(real[row] + i), b = load(imaginary[row] + i), power = a * a + b * b;
-          store(out.values + (start * channels + row) * bins + i,
-                floor.size ? log(power + floor.values[0]) : power, bins - i);
-        }
-      }
+      for (int n = 0; n < 4; ++n) multiply(folded[n][0], rows, terms, sinusoids[n], parts[n]);
+      for (int row : rows)
+        write_power(parts, row, call.inputs[3], out.values + (start * channels + row) * bins, bins);
     }
   });
 }

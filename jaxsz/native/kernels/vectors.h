@@ -109,6 +109,12 @@ inline Floats interleave(Floats a, Floats b, std::index_sequence<Lane...>) {
 #endif
 }
 
+// The first or the second half of a[0], b[0], a[1], b[1], and so on.
+template <int Half>
+inline Floats interleave(Floats a, Floats b) {
+  return interleave<Half>(a, b, std::make_index_sequence<kLanes>());
+}
+
 // Each round of perfect shuffles moves one bit of the row's number into the lane's.
 inline void transpose(Floats (&square)[kLanes]) {
 #pragma GCC unroll 4
@@ -116,9 +122,8 @@ inline void transpose(Floats (&square)[kLanes]) {
     Floats next[kLanes];
 #pragma GCC unroll 8
     for (int i = 0; i < kLanes / 2; ++i) {
-      constexpr auto kAll = std::make_index_sequence<kLanes>();
-      next[2 * i] = interleave<0>(square[i], square[i + kLanes / 2], kAll);
-      next[2 * i + 1] = interleave<1>(square[i], square[i + kLanes / 2], kAll);
+      next[2 * i] = interleave<0>(square[i], square[i + kLanes / 2]);
+      next[2 * i + 1] = interleave<1>(square[i], square[i + kLanes / 2]);
     }
 #pragma GCC unroll 16
     for (int i = 0; i < kLanes; ++i) square[i] = next[i];
