@@ -90,7 +90,9 @@ def peak_prominence(power: jax.Array) -> jax.Array:
     """
     ranges = _bins(RHYTHM_EDGES_HZ)
     n_peaks = ranges[-1].stop
-    contrast = np.eye(n_peaks + _NEIGHBOURS, n_peaks, dtype=np.float32)
+    # XLA takes logarithms 32 at a time, and those left over in a row one by one.
+    n_read = n_peaks + _NEIGHBOURS
+    contrast = np.eye(max(min(n_read + -n_read % 32, power.shape[-1]), n_read), n_peaks, dtype="f4")
     for offset in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
         neighbours = np.maximum(np.arange(n_peaks) + offset, 0)
         contrast[neighbours, np.arange(n_peaks)] -= 1 / (2 * _NEIGHBOURS + 1)

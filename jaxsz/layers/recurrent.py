@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxsz.layers.activations import sigmoid
 from jaxsz.layers.initializers import glorot, uniform_by_fan
 from jaxsz.native import library
-from jaxsz.native.lstm import lstm
+from jaxsz.native.recurrent import gru, lstm
 
 
 class LSTM(nn.Module):
@@ -81,32 +81,41 @@ class DeepGRU(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        def param(name: str, init: nn.initializers.Initializer, *shape: int) -> list[jax.Array]:
-            return jnp.split(
-                self.param(name, init, (*shape, 3 * self.width)).astype(self.dtype), 3, -1
-            )
+        def param(name: str, init: nn.initializers.Initializer, *shape: int) -> jax.Array:
+            return self.param(name, init, (*shape, 3 * self.width)).astype(self.dtype)
 
         zeros, first = nn.initializers.zeros, glorot(x.shape[-1] + self.width, self.width)
         input_kernel = param("input_kernel", first, x.shape[-1])
         hidden_kernel = param("hidden_kernel", first, self.width)
         he = nn.initializers.he_uniform()
         deeper = [
-            (param(f"layer{i}_kernel", he, self.width), param(f"layer{i}_bias", zeros))
+            jnp.vstack([param(f"layer{i}_kernel", he, self.width), param(f"layer{i}_bias", zeros)])
             for i in range(1, self.gate_layers)
         ]
+        layers = jnp.stack([jnp.vstack([hidden_kernel, param("bias", zeros)]), *deeper])
+        kernels = jnp.stack(jnp.split(layers, 3, -1))
+        projected = x.reshape(-1, x.shape[-1]).astype(self.dtype) @ input_kernel
+        projected = projected.reshape(*x.shape[:2], 3 * self.width)
+        if library.available(projected):
+            return gru(_scan_gru, projected, kernels)
+        return _scan_gru(projected, kernels)
 
-        def network(gate: int, hidden: jax.Array, projected: jax.Array) -> jax.Array:
-            y = projected + hidden @ hidden_kernel[gate]
-            for kernel, bias in deeper:
-                y = nn.relu(y) @ kernel[gate] + bias[gate]
-            return y
 
-        def step(hidden: jax.Array, projected: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-            update = sigmoid(network(0, hidden, projected[0]))
-            reset = sigmoid(network(1, hidden, projected[1]))
-            hidden += update * (jnp.tanh(network(2, reset * hidden, projected[2])) - hidden)
-            return hidden, hidden
+def _scan_gru(projected: jax.Array, kernels: jax.Array) -> jax.Array:
+    """`kernels` is `[gate, layer, width + 1, width]`, each with its bias as the last row."""
+    networks = [[(layer[:-1], layer[-1]) for layer in gate] for gate in kernels]
 
-        x, bias = x.swapaxes(0, 1).astype(self.dtype), param("bias", zeros)
-        projected = [x @ input_kernel[gate] + bias[gate] for gate in range(3)]
-        return jax.lax.scan(step, jnp.zeros_like(projected[0][0]), projected)[1].swapaxes(0, 1)
+    def network(gate: int, hidden: jax.Array, inputs: list[jax.Array]) -> jax.Array:
+        (kernel, bias), *deeper = networks[gate]
+        y = inputs[gate] + hidden @ kernel + bias
+        for kernel, bias in deeper:
+            y = nn.relu(y) @ kernel + bias
+        return y
+
+    def step(hidden: jax.Array, inputs: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        update, reset = (sigmoid(network(gate, hidden, inputs)) for gate in (0, 1))
+        hidden += update * (jnp.tanh(network(2, reset * hidden, inputs)) - hidden)
+        return hidden, hidden
+
+    inputs = jnp.split(projected.swapaxes(0, 1), 3, -1)
+    return jax.lax.scan(step, jnp.zeros_like(inputs[0][0]), inputs)[1].swapaxes(0, 1)

@@ -13,6 +13,7 @@ from jaxsz.models import Model
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs.network import Batch, apply
 from jaxsz.training import domains
+from jaxsz.training.adadelta import scale_by_adadelta
 
 _WARM_UP_SHARE = 0.05
 
@@ -60,7 +61,7 @@ class Program:
         chains = {
             "adam": lambda: [decay, optax.scale_by_adam()],
             "adamw": lambda: [optax.scale_by_adam(), decay],
-            "adadelta": lambda: [decay, optax.scale_by_adadelta(numbers["train.rho"])],
+            "adadelta": lambda: [decay, scale_by_adadelta(numbers["train.rho"])],
             "sgd": lambda: [decay, optax.trace(numbers["train.rho"])],
         }
         clip = [optax.clip_by_global_norm(self.clip_norm)] if self.clip_norm else []

@@ -9,10 +9,11 @@ from scipy import signal
 
 from jaxsz.features.fourier import taper
 from jaxsz.layers import images
+from jaxsz.layers.recurrent import _scan_gru
 from jaxsz.layers.toeplitz import to_blocks
 from jaxsz.native.convolution import convolve
 from jaxsz.native.filters import filters
-from jaxsz.native.lstm import lstm
+from jaxsz.native.recurrent import gru, lstm
 from jaxsz.native.spectra import spectra
 from jaxsz.native.transposes import maps_first, maps_last
 from tests.layers.gradients import with_gradients
@@ -117,6 +118,12 @@ def plain_lstm(x, kernel):
 def test_lstm(shape, width, gain):
     x, kernel = noise(shape, (shape[-1] + width + 1, 4 * width))
     assert_same(lambda *arrays: lstm(never, *arrays), plain_lstm, [gain * x, kernel / 8])
+
+
+@pytest.mark.parametrize(("batch", "layers", "width"), [(131, 3, 19), (2, 1, 16)])
+def test_gru(batch, layers, width):
+    x, kernels = noise((batch, 5, 3 * width), (3, layers, width + 1, width))
+    assert_same(lambda *arrays: gru(never, *arrays), _scan_gru, [x, kernels / 4])
 
 
 @pytest.mark.parametrize(

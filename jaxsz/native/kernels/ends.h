@@ -20,11 +20,16 @@ struct Input {
       const int maps = part.shape[4];
       const float* from = part.values + line.number(size) * size.width * maps;
       if (maps == pitch && !scale.size) return copy(to, from, size.width * maps);
-      for (int column = 0; column < size.width; ++column) {
-        for (int i = 0; i < maps; i += kLanes) {
-          Floats x = load(from + column * maps + i, maps - i);
-          if (scale.size) x = relu(affine(x, first + i, maps - i));
-          store(to + column * pitch + first + i, x, maps - i);
+      // Stores could change any member, for all that the compiler knows.
+      const float *scales = scale.values + first, *shifts = shift.values + first;
+      const int width = size.width, whole = scale.size ? maps - maps % kLanes : 0;
+      for (int column = 0; column < width; ++column, from += maps) {
+        float* pixel = to + column * pitch + first;
+        for (int i = 0; i < whole; i += kLanes)
+          store(pixel + i, relu(load(scales + i) * load(from + i) + load(shifts + i)));
+        for (int i = whole; i < maps; i += kLanes) {
+          const Floats x = load(from + i, maps - i);
+          store(pixel + i, scale.size ? relu(affine(x, first + i, maps - i)) : x, maps - i);
         }
       }
       first += maps;

@@ -4,6 +4,7 @@
 
 #include "convolution.h"
 #include "filters.h"
+#include "gru.h"
 #include "lstm.h"
 #include "spectra.h"
 #include "transposes.h"
@@ -32,6 +33,8 @@ static ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Rema
       {"convolve_to_kernel", convolve_to_kernel},
       {"filters", filters},
       {"filters_gradient", filters_gradient},
+      {"gru", gru},
+      {"gru_gradient", gru_gradient},
       {"lstm", lstm},
       {"lstm_gradient", lstm_gradient},
       {"spectra", spectra},
