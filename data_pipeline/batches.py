@@ -1,6 +1,7 @@
 """Which windows make a batch, and the tf.data pipeline that loads batches ahead of training."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -140,9 +141,18 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Iterator[Batc
         .prefetch(_PREFETCHED)
         .with_options(options)
     )
-    arrays = chain.from_iterable(bundles.as_numpy_iterator())
+    arrays = chain.from_iterable(_one_ahead(bundles.as_numpy_iterator()))
     for step in range(start + 1, stop):
         batch = {key: next(arrays) for key in keys}
         if step in failures:
             raise failures[step]
         yield batch
+
+
+def _one_ahead(bundles: Iterator[Any]) -> Iterator[Any]:
+    """Asks in a thread, since tf.data takes milliseconds even to hand over what it has ready."""
+    with ThreadPoolExecutor(1, "batches") as thread:
+        coming = thread.submit(next, bundles, None)
+        while (bundle := coming.result()) is not None:
+            coming = thread.submit(next, bundles, None)
+            yield bundle

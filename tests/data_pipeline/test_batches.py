@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -84,6 +85,19 @@ def test_a_failure_is_raised_as_itself_when_its_step_is_due():
         for batch in stream(failing, 0, 20):
             seen.append(batch)
     assert len(seen) == 7
+
+
+def test_a_stream_that_is_left_early_ends_its_thread_and_loads_little_more():
+    def fetching():
+        return [thread for thread in threading.enumerate() if thread.name.startswith("batches")]
+
+    before, asked = fetching(), []
+    batches = stream(lambda step: asked.append(step) or load(step), 0, 10**6)
+    next(batches), next(batches)
+    assert len(fetching()) == len(before) + 1
+    batches.close()
+    assert fetching() == before
+    assert max(asked) < 100
 
 
 def test_tensorflow_loads_in_silence_and_without_keras():
