@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsz.features.fourier import taper
 from jaxsz.native import library
+from jaxsz.native.rhythms import rhythms
 from jaxsz.native.spectra import spectra
 
 # The top stays below both mains frequencies, so a hospital's notch filter does not show.
@@ -16,6 +17,7 @@ RHYTHM_EDGES_HZ = (1, 4, 8, 13.5, 25.5)
 POWER_FLOOR = 1e-2
 """Square microvolts added before a logarithm: about the noise of an amplifier."""
 
+_PEAK_FLOOR = POWER_FLOOR / 10
 _SEGMENTS = 3
 _NEIGHBOURS = 5
 
@@ -28,17 +30,33 @@ def welch_frames(signal: jax.Array, sfreq: float) -> jax.Array:
     return _join_segments(_segment_power(signal, _hop(signal.shape[-1], sfreq)), axis=-2)
 
 
-def channel_welch_frames(eeg: jax.Array, sfreq: float) -> jax.Array:
-    """The `welch_frames` of `[batch, time, channel]`, as `[batch, frame, channel, bin]`."""
-    hop = _hop(eeg.shape[1], sfreq)
-    if not library.available(eeg):
-        return welch_frames(eeg.swapaxes(1, 2), sfreq).swapaxes(1, 2)
+def channel_features(eeg: jax.Array, sfreq: float, *, peaks: bool) -> jax.Array:
+    """`log_band_power`, then any `peak_prominence`, of `[batch, time, channel]`.
 
-    def portable(eeg: jax.Array) -> jax.Array:
+    The result is `[batch, frame, channel, feature]`.
+    """
+    hop = _hop(eeg.shape[1], sfreq)
+
+    def plain_spectra(eeg: jax.Array) -> jax.Array:
         return _segment_power(eeg.swapaxes(1, 2), hop).swapaxes(1, 2)
 
+    def plain_features(segments: jax.Array) -> jax.Array:
+        power = _join_segments(segments, axis=1)
+        prominences = [peak_prominence(power)] if peaks else []
+        return jnp.concatenate([log_band_power(power), *prominences], axis=-1)
+
+    if not library.available(eeg):
+        return plain_features(plain_spectra(eeg))
     bins = slice(1, round(2 * BAND_EDGES_HZ[-1]))
-    return _join_segments(spectra(portable, eeg, taper("hann", 2 * hop), bins, hop), axis=1)
+    return rhythms(
+        plain_features,
+        spectra(plain_spectra, eeg, taper("hann", 2 * hop), bins, hop),
+        segments=_SEGMENTS,
+        bands=_edges(BAND_EDGES_HZ),
+        ranges=_edges(RHYTHM_EDGES_HZ) if peaks else [0],
+        neighbours=_NEIGHBOURS,
+        floors=(POWER_FLOOR, _PEAK_FLOOR),
+    )
 
 
 def _hop(n_times: int, sfreq: float) -> int:
@@ -90,16 +108,18 @@ def peak_prominence(power: jax.Array) -> jax.Array:
     """
     ranges = _bins(RHYTHM_EDGES_HZ)
     n_peaks = ranges[-1].stop
-    # XLA takes logarithms 32 at a time, and those left over in a row one by one.
-    n_read = n_peaks + _NEIGHBOURS
-    contrast = np.eye(max(min(n_read + -n_read % 32, power.shape[-1]), n_read), n_peaks, dtype="f4")
+    contrast = np.eye(n_peaks + _NEIGHBOURS, n_peaks, dtype=np.float32)
     for offset in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
         neighbours = np.maximum(np.arange(n_peaks) + offset, 0)
         contrast[neighbours, np.arange(n_peaks)] -= 1 / (2 * _NEIGHBOURS + 1)
-    log_power = jnp.log(power[..., : len(contrast)] + POWER_FLOOR / 10)
+    log_power = jnp.log(power[..., : len(contrast)] + _PEAK_FLOOR)
     prominence = jnp.matmul(log_power, contrast, precision="highest")
     return jnp.stack([prominence[..., bins].max(-1) for bins in ranges], axis=-1)
 
 
+def _edges(edges_hz: tuple[float, ...]) -> list[int]:
+    return [round(2 * hz) - 1 for hz in edges_hz]
+
+
 def _bins(edges_hz: tuple[float, ...]) -> list[slice]:
-    return [slice(round(2 * low) - 1, round(2 * high) - 1) for low, high in pairwise(edges_hz)]
+    return [slice(low, high) for low, high in pairwise(_edges(edges_hz))]

@@ -49,9 +49,7 @@ class Detector(Model):
 
     def encode(self, eeg: jax.Array, mask: jax.Array) -> jax.Array:
         """`[batch, frame, channel, feature]`: log band powers, then peak prominences."""
-        power = rhythms.channel_welch_frames(eeg, self.spec.sfreq)
-        peaks = [rhythms.peak_prominence(power)] if self.rhythm else []
-        return jnp.concatenate([rhythms.log_band_power(power), *peaks], axis=-1)
+        return rhythms.channel_features(eeg, self.spec.sfreq, peaks=self.rhythm)
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:

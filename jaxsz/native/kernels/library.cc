@@ -6,6 +6,7 @@
 #include "filters.h"
 #include "gru.h"
 #include "lstm.h"
+#include "rhythms.h"
 #include "spectra.h"
 #include "transposes.h"
 
@@ -37,6 +38,7 @@ static ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Rema
       {"gru_gradient", gru_gradient},
       {"lstm", lstm},
       {"lstm_gradient", lstm_gradient},
+      {"rhythms", rhythms},
       {"spectra", spectra},
       {"transposes", transposes},
   };

@@ -13,39 +13,50 @@ using Quarters = std::vector<Matrix>;
 
 // Writes a frame's channels from `column` on, and spoils the rest of the last vector.
 // `tapers` has a weight for the samples near the frame's ends, and one for those near its middle.
-inline void fold(const float* samples, int frame, int channels, const Array& tapers,
-                 Quarters& folded, int column) {
+// Unless `Careful`, it reads up to a vector past the frame.
+template <bool Careful>
+void fold(const float* samples, int frame, int channels, const Array& tapers, Quarters& folded,
+          int column) {
+  // Stores could change any member, for all that the compiler knows.
+  const float* weights = tapers.values;
+  const int64_t n_terms = tapers.shape[0], pitch = folded[0].pitch;
+  float* const to[] = {folded[0][0], folded[1][0], folded[2][0], folded[3][0]};
   for (int i = 0; i < channels; i += kLanes) {
-    auto sample = [&](int64_t time) { return load(samples + time * channels + i, channels - i); };
+    auto sample = [=](int64_t time) {
+      return load(samples + time * channels + i, Careful ? channels - i : kLanes);
+    };
     const Floats offset = sample(0);  // A large one would cancel only up to rounding.
     Floats mean = frame % 2 ? sample(frame - 1) - offset : Floats{};
     for (int time = 1; time < frame; time += 2)
       mean += (sample(time - 1) - offset) + (sample(time) - offset);
     mean /= float(frame);
-    for (int time = 0; time < tapers.shape[0]; ++time) {
+    for (int64_t time = 0, at = column + i; time < n_terms; ++time, at += pitch) {
       const Floats a = sample(time) - offset, b = sample(time ? frame - time : 0) - offset;
       const Floats c = sample(frame / 2 - time) - offset, d = sample(frame / 2 + time) - offset;
-      const float outer = tapers.values[2 * time], inner = tapers.values[2 * time + 1];
+      const float outer = weights[2 * time], inner = weights[2 * time + 1];
       const Floats ends = outer * (a + b - 2 * mean), middle = inner * (c + d - 2 * mean);
-      store(folded[0][time] + column + i, ends + middle);
-      store(folded[1][time] + column + i, ends - middle);
-      store(folded[2][time] + column + i, outer * (a - b) - inner * (c - d));
-      store(folded[3][time] + column + i, outer * (a - b) + inner * (c - d));
+      store(to[0] + at, ends + middle);
+      store(to[1] + at, ends - middle);
+      store(to[2] + at, outer * (a - b) - inner * (c - d));
+      store(to[3] + at, outer * (a - b) + inner * (c - d));
     }
   }
 }
 
 inline void write_power(const Quarters& parts, int row, const Array& floor, float* to, int bins) {
+  const float* const from[] = {parts[0][row], parts[1][row], parts[2][row], parts[3][row]};
+  const bool logarithm = floor.size;
+  const float added = logarithm ? floor.values[0] : 0;
   for (int i = 0; 2 * i < bins; i += kLanes) {
-    Floats power[2];
-    for (int kind = 0; kind < 2; ++kind) {
-      const Floats real = load(parts[kind][row] + i), imaginary = load(parts[2 + kind][row] + i);
-      power[kind] = real * real + imaginary * imaginary;
-      if (floor.size) power[kind] = log(power[kind] + floor.values[0]);
-    }
+    auto power = [&](int kind) {
+      const Floats real = load(from[kind] + i), imaginary = load(from[2 + kind] + i);
+      const Floats squared = real * real + imaginary * imaginary;
+      return logarithm ? log(squared + added) : squared;
+    };
+    const Floats even = power(0), odd = power(1);
     const int left = bins - 2 * i;
-    store(to + 2 * i, interleave<0>(power[0], power[1]), left);
-    if (left > kLanes) store(to + 2 * i + kLanes, interleave<1>(power[0], power[1]), left - kLanes);
+    store(to + 2 * i, interleave<0>(even, odd), left);
+    if (left > kLanes) store(to + 2 * i + kLanes, interleave<1>(even, odd), left - kLanes);
   }
 }
 
@@ -71,9 +82,12 @@ inline void spectra(const Call& call) {
     const Offsets terms = every(folded[0].pitch, n_terms);
     for (int64_t start = first * together; start < last * together; start += together) {
       const int count = std::min<int64_t>(together, total - start);
-      for (int64_t n = start; n < start + count; ++n)
-        fold(x.values + (n / frames * times + n % frames * hop) * channels, frame, channels,
-             call.inputs[1], folded, (n - start) * channels);
+      for (int64_t n = start; n < start + count; ++n) {
+        const int64_t at = (n / frames * times + n % frames * hop) * channels;
+        const bool near_end = at + int64_t{frame} * channels + kLanes > x.size;
+        (near_end ? fold<true> : fold<false>)(x.values + at, frame, channels, call.inputs[1],
+                                              folded, (n - start) * channels);
+      }
       const Offsets rows = every(1, count * channels);
       for (int n = 0; n < 4; ++n) multiply(folded[n][0], rows, terms, sinusoids[n], parts[n]);
       for (int row : rows)
