@@ -90,7 +90,8 @@ struct Filters {
         for (int block = 0; block < count; block += kLanes) {
           auto row = [&](int i) { return matrix[first + (block + i) * phases + phase] + map; };
           auto run = [&](int64_t i) {
-            return blocks.values + (((map + i) * phases + phase) * windows + number) * count + block;
+            const int64_t row = ((map + i) * phases + phase) * windows + number;
+            return blocks.values + row * count + block;
           };
           const int rows = std::min(kLanes, count - block), runs = std::min(kLanes, maps - map);
           Floats square[kLanes];

@@ -51,7 +51,8 @@ inline Matrix kernel_in_phases(const Matrix& kernel, int lines, int maps, bool m
   Matrix phases(kPhases * terms, kernel.columns);
   for (int term = 0; term < terms; ++term)
     to_phases<kTapPhases>(kernel[term / maps * 3 * maps + term % maps] + 2 * mirrored * tap,
-                          mirrored ? -tap : tap, phases[term], terms * phases.pitch, phases.columns);
+                          mirrored ? -tap : tap, phases[term], terms * phases.pitch,
+                          phases.columns);
   return phases;
 }
 

@@ -18,7 +18,8 @@ class Neighbourhood {
     under_taps.resize(taps_.volume() * maps);
     for (int tap = 0; tap < taps_.volume(); ++tap) {
       const int n = mirrored ? taps_.volume() - 1 - tap : tap, line = n / taps_.width;
-      const int first = offset(0, line / taps.height, line % taps.height) + n % taps_.width * pitch_;
+      const int first =
+          offset(0, line / taps.height, line % taps.height) + n % taps_.width * pitch_;
       for (int map = 0; map < maps; ++map) under_taps[tap * maps + map] = first + map;
     }
   }
