@@ -40,10 +40,15 @@ inline void combine(const float* from, int64_t from_step, float* to, int64_t to_
   }
 }
 
-template <const auto& Weights>
-constexpr auto to_phases = combine<Weights, false>;
-template <const auto& Weights>
-constexpr auto from_phases = combine<Weights, true>;
+template <const auto& Weights, typename... Arguments>
+inline void to_phases(Arguments... arguments) {
+  combine<Weights, false>(arguments...);
+}
+
+template <const auto& Weights, typename... Arguments>
+inline void from_phases(Arguments... arguments) {
+  combine<Weights, true>(arguments...);
+}
 
 // From `[line, 3 taps, map]` as rows to `[phase, line, map]`.
 inline Matrix kernel_in_phases(const Matrix& kernel, int lines, int maps, bool mirrored) {
