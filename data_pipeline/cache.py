@@ -1,4 +1,4 @@
-"""Where prepared stores and compiled programs are kept between runs."""
+"""Where prepared stores, compiled programs and the CPU kernels are kept between runs."""
 
 import hashlib
 import json
