@@ -18,8 +18,8 @@ class Standardize(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        """Scales `[batch, channel, ..., feature]`, given bool `[batch, channel]`."""
-        present = jnp.expand_dims(mask, range(2, x.ndim))
+        """Scales `[..., feature]`. `mask` spans the first axes, such as `[batch, channel]`."""
+        present = jnp.expand_dims(mask, range(mask.ndim, x.ndim))
         axes = tuple(range(x.ndim - 1))
 
         def average(values: jax.Array) -> jax.Array:

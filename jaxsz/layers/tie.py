@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsz.layers.fusion import materialize
-from jaxsz.layers.pooling import average_pool, max_pool
+from jaxsz.layers.pooling import max_pool
 from jaxsz.layers.randomness import row_keys
 from jaxsz.layers.toeplitz import pad_axis
 
@@ -43,6 +43,13 @@ def _sliding_max(x: jax.Array, taps: int) -> jax.Array:
         reach = min(width, taps - width)
         x, width = jnp.maximum(x[:, :-reach], x[:, reach:]), width + reach
     return x
+
+
+def _sum_under_taps(x: jax.Array, taps: int) -> jax.Array:
+    batch, n_times, channels = x.shape
+    groups = x[:, : n_times // taps * taps].reshape(batch, n_times // taps, taps, channels)
+    # Unlike a reduction, a sum of two slices fuses with what comes after it.
+    return groups[:, :, 0] + groups[:, :, 1] if taps == 2 else groups.sum(2)
 
 
 class TIE(nn.Module):
@@ -94,5 +101,5 @@ class TIE(nn.Module):
         term = self.term(x, taps, strided=True, train=train)
         if term is None:
             return out
-        signal = average_pool(x, taps) * taps if term.signal is None else term.signal
+        signal = _sum_under_taps(x, taps) if term.signal is None else term.signal
         return out + term.gain[:, None].astype(out.dtype) * signal

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxsz.layers.activations import softplus
 from jaxsz.layers.autoencoders import ConvAutoencoder, DenoisingAutoencoder
+from jaxsz.layers.fusion import materialize
 from jaxsz.layers.randomness import Dropout
 from jaxsz.models.base import Output
-from jaxsz.models.stft_input import StftModel, centred
-from jaxsz.native.transposes import maps_first, maps_last
+from jaxsz.models.stft_input import StftModel, channels_as_maps
+from jaxsz.native.transposes import maps_first
 
 
 class MultiView(StftModel):
@@ -48,14 +49,15 @@ class MultiView(StftModel):
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         self._check_settings()
-        target = self.unit_images(features, mask)
+        by_frame = self.centred_images(features, mask)
+        images = materialize(by_frame.swapaxes(1, 2))
+        target = images / 4 + 0.5
         batch, n_channels, *size = target.shape
-        images = centred(target)
         codes, error, activity = [], jnp.zeros(batch), jnp.zeros(batch)
         n_present = jnp.maximum(mask.sum(1), 1)
 
         if self.view != "c":
-            code, logits = self._autoencoder("cross")(maps_last(images), train)
+            code, logits = self._autoencoder("cross")(channels_as_maps(by_frame), train)
             logits = maps_first(logits)
             error += _channel_errors(logits, target, mask).sum(1) / n_present
             activity += code.mean(1)

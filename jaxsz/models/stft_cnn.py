@@ -6,8 +6,7 @@ import jax
 from jaxsz.layers.images import PoolingConv
 from jaxsz.layers.randomness import Dropout
 from jaxsz.models.base import Output
-from jaxsz.models.stft_input import StftModel, centred
-from jaxsz.native.transposes import maps_last
+from jaxsz.models.stft_input import StftModel, channels_as_maps
 
 
 class StftCNN(StftModel):
@@ -25,7 +24,7 @@ class StftCNN(StftModel):
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
-        x = maps_last(centred(self.unit_images(features, mask)))
+        x = channels_as_maps(self.centred_images(features, mask))
         for index, filters in enumerate(self.filters):
             x = nn.relu(PoolingConv(filters, (2, 2), self.dtype, name=f"conv{index}")(x))
         x = x.reshape(x.shape[0], -1)

@@ -9,6 +9,7 @@ from jaxsz.layers.activations import sigmoid
 from jaxsz.layers.fusion import materialize
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model
+from jaxsz.native.transposes import maps_last
 
 # In µV²: under any amplifier's noise, so that it only keeps a flat channel's logarithm finite.
 POWER_FLOOR = 1e-3
@@ -56,11 +57,12 @@ class StftModel(Model):
         )
 
     @nn.nowrap
-    def unit_images(self, features: jax.Array, mask: jax.Array) -> jax.Array:
-        """Scales `encode`'s result into (0, 1), as `[batch, channel, frame, frequency]`."""
-        return materialize(sigmoid(Standardize(name="scale")(features.swapaxes(1, 2), mask)))
+    def centred_images(self, features: jax.Array, mask: jax.Array) -> jax.Array:
+        """Scales `encode`'s result into (-2, 2), so that padding with zeros adds no edge."""
+        return materialize(4 * sigmoid(Standardize(name="scale")(features, mask[:, None])) - 2)
 
 
-def centred(unit: jax.Array) -> jax.Array:
-    """Undoes the shift and slope of `unit_images`, so that padding with zeros adds no edge."""
-    return 4 * unit - 2
+def channels_as_maps(images: jax.Array) -> jax.Array:
+    """`[batch, frame, frequency, channel]` of `[batch, frame, channel, frequency]`."""
+    batch, frames, channels, bins = images.shape
+    return maps_last(images.reshape(-1, channels, bins)).reshape(batch, frames, bins, channels)

@@ -59,16 +59,20 @@ inline Matrix matrix_of(const float* values, int rows, int columns) {
 
 // Writes the columns of `values` as rows that lie `pitch` apart.
 inline void transpose(const float* values, int rows, int columns, float* to, int64_t pitch) {
-  for (int64_t row = 0; row < rows; row += kLanes) {
-    for (int column = 0; column < columns; column += kLanes) {
+  // The last square overlaps the one before it, since parts of vectors are slow to move.
+  for (int next_row = 0; next_row < rows; next_row += kLanes) {
+    const int64_t row = std::min(next_row, std::max(rows - kLanes, 0));
+    for (int next_column = 0; next_column < columns; next_column += kLanes) {
+      const int column = std::min(next_column, std::max(columns - kLanes, 0));
       Floats square[kLanes];
 #pragma GCC unroll 16
       for (int i = 0; i < kLanes; ++i)
         square[i] = row + i < rows ? load(values + (row + i) * columns + column, columns - column)
                                    : Floats{};
       transpose(square);
-      for (int i = 0; i < std::min(kLanes, columns - column); ++i)
-        store(to + (column + i) * pitch + row, square[i], rows - row);
+#pragma GCC unroll 16
+      for (int i = 0; i < kLanes; ++i)
+        if (i < columns) store(to + (column + i) * pitch + row, square[i], rows - row);
     }
   }
 }
