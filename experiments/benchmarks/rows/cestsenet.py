@@ -3,6 +3,8 @@
 from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.cestsenet import CEstSENetTwin
 
-_WORKLOAD = Workload(recipe="tie-cestsenet", twin=CEstSENetTwin, n_classes=4)
+_WORKLOAD = Workload(
+    recipe="tie-cestsenet", twin=CEstSENetTwin, n_classes=4, torch_compile=("train", "infer")
+)
 
 ROWS = {"train": _WORKLOAD.train, "infer": _WORKLOAD.infer}

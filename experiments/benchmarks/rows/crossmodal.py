@@ -8,6 +8,7 @@ _crossmodal = Workload(
     twin=CrossModalTwin,
     settings={"train.batch_size": 2},
     n_channels=1,
+    torch_compile=("infer",),
     rounds=3,
 )
 

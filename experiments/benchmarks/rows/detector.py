@@ -1,9 +1,15 @@
 """The detector against its twin: a step on kept frames, as in training, and whole inference."""
 
+from functools import partial
+
 from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.detector import ClassifierTwin, DetectorTwin
 
+_detector = partial(
+    Workload, recipe="detector", n_channels=18, torch_compile=("train", "infer"), rounds=15
+)
+
 ROWS = {
-    "train": Workload(recipe="detector", twin=ClassifierTwin, n_channels=18, encoded=True).train,
-    "infer": Workload(recipe="detector", twin=DetectorTwin, n_channels=18).infer,
+    "train": _detector(twin=ClassifierTwin, encoded=True).train,
+    "infer": _detector(twin=DetectorTwin).infer,
 }

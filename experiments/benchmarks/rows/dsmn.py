@@ -3,6 +3,13 @@
 from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.dsmn import DSMNTwin
 
-_dsmn = Workload(recipe="dsmn", twin=DSMNTwin, n_channels=21, second_classes=6, rounds=3)
+_dsmn = Workload(
+    recipe="dsmn",
+    twin=DSMNTwin,
+    n_channels=21,
+    second_classes=6,
+    torch_compile=("infer",),
+    rounds=3,
+)
 
 ROWS = {"train": _dsmn.train, "infer": _dsmn.infer}

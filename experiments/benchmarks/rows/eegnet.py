@@ -4,7 +4,13 @@ from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.eegnet import EEGNetTwin
 
 WORKLOAD = Workload(
-    recipe="eegnet", twin=EEGNetTwin, n_classes=4, peer="braindecode", floor=3, goal=6
+    recipe="eegnet",
+    twin=EEGNetTwin,
+    n_classes=4,
+    peer="braindecode",
+    torch_compile=("train", "infer"),
+    floor=3,
+    goal=6,
 )
 
 ROWS = {"train": WORKLOAD.train, "infer": WORKLOAD.infer}

@@ -3,6 +3,8 @@
 from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.eegwavenet import EEGWaveNetTwin
 
-_WORKLOAD = Workload(recipe="tie-eegwavenet", twin=EEGWaveNetTwin, n_classes=4)
+_WORKLOAD = Workload(
+    recipe="tie-eegwavenet", twin=EEGWaveNetTwin, n_classes=4, torch_compile=("infer",)
+)
 
 ROWS = {"train": _WORKLOAD.train, "infer": _WORKLOAD.infer}

@@ -9,6 +9,6 @@ _hdn = partial(Workload, recipe="hdn", twin=HDNTwin, n_classes=4)
 
 ROWS = {
     "train-short": _hdn(stage="short", encoded=True).train,
-    "train-long": _hdn(stage="long", encoded=True).train,
-    "infer": _hdn(settings={"train.batch_size": 16}).infer,
+    "train-long": _hdn(stage="long", encoded=True, torch_compile=("train",)).train,
+    "infer": _hdn(settings={"train.batch_size": 16}, torch_compile=("infer",)).infer,
 }

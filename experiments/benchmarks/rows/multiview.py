@@ -6,8 +6,11 @@ from experiments.benchmarks.networks import Workload
 from experiments.benchmarks.twins.multiview import MultiViewTwin, StftCNNTwin
 
 _multiview = partial(Workload, recipe="multiview", twin=MultiViewTwin, n_channels=23, rounds=3)
-_conva, _ssda = _multiview(), _multiview(settings={"model.kind": "ssda"})
-_cnn = Workload(recipe="stft-cnn", twin=StftCNNTwin, n_channels=23)
+_conva = _multiview(torch_compile=("infer",))
+_ssda = _multiview(settings={"model.kind": "ssda"}, torch_compile=("train",), rounds=9)
+_cnn = Workload(
+    recipe="stft-cnn", twin=StftCNNTwin, n_channels=23, torch_compile=("train", "infer")
+)
 
 ROWS = {
     "train-conva": _conva.train,

@@ -40,7 +40,7 @@ def seven_omegas(options: Options) -> Race:
 
     def peer() -> None:
         for _ in trials:
-            twin = _WORKLOAD.loaded_twin()
+            twin = _WORKLOAD.loaded_twin().to(memory_format=torch.channels_last)
             step = peer_step(twin, twin.loss, inputs, labels, config)
             for _ in range(_STEPS):
                 step()
@@ -48,7 +48,7 @@ def seven_omegas(options: Options) -> Race:
     return Race(
         work=f"{len(trials)} values of ω, {_STEPS} steps each, compilation included",
         ours=ours,
-        peers={"braindecode, seven runs": peer},
+        peers={"braindecode, channels last, seven runs": peer},
         floor=3,
         goal=6,
         rounds=1,
