@@ -77,6 +77,8 @@ def channel_spectra(
     """
 
     def portable(eeg: jax.Array) -> jax.Array:
+        # Of a constant signal, JAX 0.7 would fold the last transpose and a `where` wrongly.
+        eeg = jax.lax.optimization_barrier(eeg)
         power = spectrogram(eeg.swapaxes(1, 2), frame=frame, hop=hop, window=window, bins=bins)
         return (power if floor is None else jnp.log(power + floor)).swapaxes(1, 2)
 
