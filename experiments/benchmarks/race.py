@@ -44,11 +44,11 @@ class Race:
     Attributes:
         work: A few words for the table, with the shapes.
         ours: The work in jaxsz.
-        peers: The peer's ways of doing it, by name. The fastest in a trial is the one that races.
+        peers: The peer's ways of doing it, by name. The one with the least median counts.
         floor: The least ratio of the peer's time to ours that is acceptable.
         goal: The ratio aimed at.
         rounds: How often each side is timed, in alternation.
-        warm_up: Whether each side first runs untimed. Without, `peers` must have one entry.
+        warm_up: Whether each side first runs untimed.
         compile_s: The time to trace and compile ours, if that is apart from `ours`.
         flops: The operations in the matrix products and convolutions of one call of `ours`.
         peak_bytes: The memory that ours needs. A `Process` reports its own.
@@ -111,17 +111,15 @@ def _warm_seconds(work: Work) -> float:
 
 def run_race(name: str, race: Race, matmul_rate: float, rounds: int | None = None) -> Result:
     """Times both sides in turn, so that a change in the machine's load falls on both."""
-    if race.warm_up:
-        trials = {label: _warm_seconds(work) for label, work in race.peers.items()}
-        peer = min(trials, key=trials.__getitem__)
-        calls = [math.ceil(_SAMPLE_SECONDS / s) for s in (_warm_seconds(race.ours), trials[peer])]
-    else:
-        (peer,), calls = race.peers, [1, 1]
+    sides = [race.ours, *race.peers.values()]
+    calls = [math.ceil(_SAMPLE_SECONDS / _warm_seconds(w)) if race.warm_up else 1 for w in sides]
     gc.collect()
-    pairs = [
-        (sample(race.ours, calls[0]), sample(race.peers[peer], calls[1]))
-        for _ in range(rounds or race.rounds)
-    ]
+    turns = [list(map(sample, sides, calls)) for _ in range(rounds or race.rounds)]
+    own, *others = zip(*turns, strict=True)
+    # Every way runs in every round: a choice by one trial would often keep a slower one.
+    by_peer = dict(zip(race.peers, others, strict=True))
+    peer = min(by_peer, key=lambda name: statistics.median(wall for wall, _ in by_peer[name]))
+    pairs = list(zip(own, by_peer[peer], strict=True))
     (ours_s, ours_cpu_s), (peer_s, peer_cpu_s) = (
         map(statistics.median, zip(*side, strict=True)) for side in zip(*pairs, strict=True)
     )

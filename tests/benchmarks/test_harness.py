@@ -34,7 +34,7 @@ def taking(monkeypatch):
 
 
 def test_the_fastest_peer_races_and_warming_up_is_not_counted(taking):
-    peers = {"slow": taking(9), "fast": taking(50, 4, 4, 6, 2)}
+    peers = {"fast at first": taking(1, 1, 9), "fast": taking(50, 4, 4, 6, 2)}
     contest = Race(work="", ours=taking(30, 1), peers=peers, floor=5, goal=6, rounds=3, flops=25)
     result = run_race("a/b", contest, matmul_rate=100)
     assert (result.peer, result.ours_s, result.peer_s) == ("fast", 1, 4)
