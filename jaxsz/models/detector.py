@@ -1,5 +1,6 @@
 """A seizure detector for any montage: each channel's spectrum, summarised over the scalp."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import flax.linen as nn
@@ -11,6 +12,8 @@ from jaxsz.features import rhythms
 from jaxsz.layers.randomness import row_keys
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
+from jaxsz.native import library
+from jaxsz.native.rhythms import frame_summary
 
 _N_BANDS = len(rhythms.BAND_EDGES_HZ) - 1
 _FLAT_LOG_POWER = float(np.log(2 * rhythms.POWER_FLOOR))
@@ -55,9 +58,8 @@ class Detector(Model):
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         if self.width < 0:
             raise ValueError(f"width must be 0 or more, not {self.width}")
-        features = features.astype(jnp.float32)
-        mask = _without_flat_channels(features, mask)
-        x = features.mean(1)
+        x, live = _summarize_frames(features.astype(jnp.float32))
+        mask = _without_flat_channels(live > 0, mask)
         if train:
             keys = row_keys(self.make_rng("dropout"), len(x), self.axis_name)
             draws = jax.vmap(lambda key: jax.random.normal(key, (1, x.shape[-1] + 1)))(keys)
@@ -94,7 +96,19 @@ class Detector(Model):
         return Output({task: logits}, embedding, views={"channel_weights": weights})
 
 
-def _without_flat_channels(features: jax.Array, mask: jax.Array) -> jax.Array:
+def _summarize_frames(features: jax.Array) -> Sequence[jax.Array]:
+    """The mean over frames, and a one for each channel that is flat in none of them."""
+
+    def plain(features: jax.Array) -> Sequence[jax.Array]:
+        live = (features[..., :_N_BANDS] > _FLAT_LOG_POWER).any(-1).all(1)
+        return features.mean(1), live.astype(jnp.float32)
+
+    if library.available(features):
+        return frame_summary(plain, features, _N_BANDS, _FLAT_LOG_POWER)
+    return plain(features)
+
+
+def _without_flat_channels(live: jax.Array, mask: jax.Array) -> jax.Array:
     """Masks a channel that goes flat, as a loose or bridged one does, unless all of them do."""
-    live = mask & (features[..., :_N_BANDS].max(-1).min(1) > _FLAT_LOG_POWER)
+    live &= mask
     return live | (~live.any(1, keepdims=True) & (mask | ~mask.any(1, keepdims=True)))

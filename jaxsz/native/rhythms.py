@@ -1,11 +1,11 @@
-"""Band powers and spectral peaks, in one pass over the spectra."""
+"""Band powers and spectral peaks, in one pass over the spectra, and their summary in another."""
 
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from jaxsz.native.calls import Arrays, call, either, floats
+from jaxsz.native.calls import Arrays, Function, call, either, floats
 
 
 def rhythms(
@@ -31,3 +31,18 @@ def rhythms(
         return call("rhythms", [power, *tables], [features], neighbours=neighbours)
 
     return either(native, lambda power: [portable(power)], power)[0]
+
+
+def frame_summary(portable: Function, features: jax.Array, bands: int, level: float) -> Arrays:
+    """`portable(features)`: the mean over frames, and a float `[batch, channel]` that says whether
+    every frame has one of its first `bands` above `level`.
+    """
+    if features.shape[-1] < bands:
+        return portable(features)
+
+    def native(features: jax.Array) -> Arrays:
+        batch, _, channels, width = features.shape
+        outputs = floats(batch, channels, width), floats(batch, channels)
+        return call("frame_summary", [features, np.float32([level])], outputs, bands=bands)
+
+    return either(native, portable, features)

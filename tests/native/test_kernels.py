@@ -14,6 +14,7 @@ from jaxsz.layers.toeplitz import to_blocks
 from jaxsz.native.convolution import convolve
 from jaxsz.native.filters import filters
 from jaxsz.native.recurrent import gru, lstm
+from jaxsz.native.rhythms import frame_summary
 from jaxsz.native.spectra import spectra
 from jaxsz.native.transposes import maps_first, maps_last
 from tests.layers.gradients import with_gradients
@@ -195,3 +196,13 @@ def test_gradients_repeat_to_the_bit():
     kernel, x = noise((3, 3, 8, 8), (16, 40, 40, 8))
     gradient = quick_jit(jax.grad(lambda kernel: (convolve(never, kernel, x) ** 2).sum()))
     assert len({np.asarray(gradient(kernel)).tobytes() for _ in range(20)}) == 1
+
+
+@pytest.mark.parametrize("shape", [(3, 5, 7, 6), (130, 13, 18, 18)])
+def test_frame_summary(shape):
+    (x,) = noise(shape)
+    mean, live = jax.jit(lambda x: frame_summary(never, x, 4, 0.0))(x)
+    np.testing.assert_allclose(mean, x.mean(1), atol=1e-6)
+    expected = x[..., :4].max(-1).min(1) > 0
+    assert 0 < expected.mean() < 1
+    np.testing.assert_array_equal(live, expected)

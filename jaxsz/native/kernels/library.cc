@@ -34,6 +34,7 @@ static ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Rema
       {"convolve_to_kernel", convolve_to_kernel},
       {"filters", filters},
       {"filters_gradient", filters_gradient},
+      {"frame_summary", frame_summary},
       {"gru", gru},
       {"gru_gradient", gru_gradient},
       {"lstm", lstm},

@@ -1,4 +1,4 @@
-// The detector's features of a spectrum, with one spectrum in each lane.
+// The detector's features of a spectrum, with one spectrum in each lane, and their summary.
 #pragma once
 
 #include "call.h"
@@ -55,6 +55,36 @@ inline void rhythms(const Call& call) {
       }
       transpose(found, features, kLanes, joined, features);
       copy(out.values + (window * rows + row) * features, joined, count * features);
+    }
+  });
+}
+
+// (features `[window, frame, channel, feature]`, a level) -> their mean over frames, and for each
+// `[window, channel]` a one if every frame has one of its first `bands` above that level.
+inline void frame_summary(const Call& call) {
+  const Array& x = call.inputs[0];
+  const float level = call.inputs[1].values[0];
+  const int frames = x.shape[1], channels = x.shape[2], features = x.shape[3];
+  const int bands = call.setting("bands"), size = channels * features;
+  const int64_t shares = std::min<int64_t>(call.shares(x.shape[0]), 1 + (x.size >> 18));
+  call.in_parallel(x.shape[0], shares, [&](int, int64_t first, int64_t last) {
+    for (int64_t window = first; window < last; ++window) {
+      const float* from = x.values + window * frames * size;
+      float* mean = call.outputs[0].values + window * size;
+      for (int i = 0; i < size; i += kLanes) {
+        Floats sum{};
+        for (int64_t frame = 0; frame < frames; ++frame)
+          sum += load(from + frame * size + i, size - i);
+        store(mean + i, sum / float(frames), size - i);
+      }
+      for (int channel = 0; channel < channels; ++channel) {
+        bool live = true;
+        for (int64_t frame = 0; live && frame < frames; ++frame) {
+          const float* powers = from + frame * size + channel * features;
+          live = std::any_of(powers, powers + bands, [=](float power) { return power > level; });
+        }
+        call.outputs[1].values[window * channels + channel] = live;
+      }
     }
   });
 }
