@@ -38,7 +38,7 @@ class DenoisingAutoencoder(nn.Module):
         code = x
         for index, kernel in reversed(list(enumerate(kernels))):
             bias = self.param(f"decoder_bias{index}", nn.initializers.zeros, (len(kernel),))
-            x = x @ kernel.T + bias.astype(self.dtype)
+            x = x @ kernel.T + _in_every_row(bias.astype(self.dtype), x.shape[0])
             x = nn.relu(x) if index else x
         return code, x.reshape(images.shape)
 
@@ -73,6 +73,15 @@ class ConvAutoencoder(nn.Module):
             x = UnpoolingConv(maps, self.dtype, name=f"deconv{index}")(nn.relu(x))
             x = x[:, :height, :width]  # Pooling rounds an odd size up.
         return code, x
+
+
+def _in_every_row(bias: jax.Array, rows: int) -> jax.Array:
+    """As a product, since XLA's sum for the gradient of so wide a bias takes a tenth of a step.
+
+    With one term instead of two halves, XLA would turn the product back into that sum.
+    """
+    halves = jnp.full((rows, 2), 0.5, bias.dtype)
+    return jnp.matmul(halves, jnp.stack([bias, bias]), precision="highest")
 
 
 def _norm(owner: DenoisingAutoencoder | ConvAutoencoder, name: str, train: bool) -> nn.Module:
