@@ -34,8 +34,9 @@ def rhythms(
 
 
 def frame_summary(portable: Function, features: jax.Array, bands: int, level: float) -> Arrays:
-    """`portable(features)`: the mean over frames, and a float `[batch, channel]` that says whether
-    every frame has one of its first `bands` above `level`.
+    """`portable(features)`: the mean over frames, and a flag `[batch, channel]` as a float.
+
+    The flag says whether every frame has one of its first `bands` above `level`.
     """
     if features.shape[-1] < bands:
         return portable(features)
@@ -43,6 +44,8 @@ def frame_summary(portable: Function, features: jax.Array, bands: int, level: fl
     def native(features: jax.Array) -> Arrays:
         batch, _, channels, width = features.shape
         outputs = floats(batch, channels, width), floats(batch, channels)
-        return call("frame_summary", [features, np.float32([level])], outputs, bands=bands)
+        return call(
+            "frame_summary", [features, np.full(1, level, np.float32)], outputs, bands=bands
+        )
 
     return either(native, portable, features)
