@@ -10,6 +10,9 @@ UNTYPED = "sz"
 SIMULATED_MARKER = "SIMULATED.txt"
 """The file that marks the recordings in and below its folder as simulated."""
 
+STORE_TABLE = "store.json"
+"""The file that marks a folder as a prepared store, and no corpus."""
+
 SPLIT_NAMES = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("validation", "valid", "val", "dev", "dev_test"), "validation"),

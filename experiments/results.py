@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxsz
 from data_pipeline.corpora import read_corpus
-from data_pipeline.recording import open_recording
+from data_pipeline.files.recording import open_recording
 from data_pipeline.simulate import write_corpus
 from jaxsz.parallel.memory import keep_freed_memory
 

@@ -21,9 +21,9 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from data_pipeline import store
 from data_pipeline.disk import write_json
 from data_pipeline.simulate import write_corpus
+from data_pipeline.store.table import SHARDS, TABLE, read_table
 from experiments.benchmarks.process import Process
 from experiments.benchmarks.race import sample
 from jaxsz.parallel.memory import keep_freed_memory
@@ -58,18 +58,16 @@ def long_recordings(scratch: Path, run: Path) -> Iterator[str]:
 
 def multiply(small: Path, large: Path) -> None:
     """A store with each recording many times over, under other patients, as hard links."""
-    table, recordings = store.read_table(small), []
-    (large / store.SHARDS).mkdir(parents=True)
+    table, recordings = read_table(small), []
+    (large / SHARDS).mkdir(parents=True)
     for copy in range(COPIES):
         for original in table.recordings:
             names = {k: f"{copy}-{getattr(original, k)}" for k in ("name", "fingerprint", "shard")}
             patient = f"{copy // 2}-{original.patient}"
             recordings.append(dataclasses.replace(original, patient=patient, **names))
-            (large / store.SHARDS / names["shard"]).hardlink_to(
-                small / store.SHARDS / original.shard
-            )
+            (large / SHARDS / names["shard"]).hardlink_to(small / SHARDS / original.shard)
     table = dataclasses.replace(table, recordings=tuple(recordings))
-    write_json(large / store.TABLE, table.to_json())
+    write_json(large / TABLE, table.to_json())
 
 
 def watched_training(data: Path, out: Path) -> str:
@@ -113,7 +111,7 @@ def large_store(scratch: Path, small: Path) -> Iterator[str]:
     yield "|---|---|---|---|---|---|"
     multiply(small, scratch / "large")
     for data in (small, scratch / "large"):
-        recordings = store.read_table(data).recordings
+        recordings = read_table(data).recordings
         hours = sum(recording.duration for recording in recordings) / 3600
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             job = fresh.submit(watched_training, data, scratch / f"run-{data.name}")

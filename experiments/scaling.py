@@ -24,9 +24,9 @@ import numpy as np
 if not __package__:
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from data_pipeline.batches import BatchPlan, stream
-from data_pipeline.dataset import Dataset, prepare
+from data_pipeline.sampling.batches import BatchPlan, stream
 from data_pipeline.simulate import write_corpus
+from data_pipeline.store.dataset import Dataset, prepare
 from experiments.benchmarks.flops import count_flops
 from jaxsz.config import Config, configure
 from jaxsz.models import Spec

@@ -11,7 +11,7 @@ from data_pipeline.corpora.folder import (
     list_folder,
     name_some,
 )
-from data_pipeline.corpus import SIMULATED_MARKER, Corpus, Entry
+from data_pipeline.corpus import SIMULATED_MARKER, STORE_TABLE, Corpus, Entry
 from data_pipeline.errors import InputError
 
 __all__ = ["read_corpus"]
@@ -98,9 +98,7 @@ def _read_without_manifest(folder: Folder, problems: list[str]) -> tuple[str, li
     if layouts:
         return layouts[0], _DISTRIBUTED[layouts[0]][1](folder, problems)
     if not folder.signals:
-        from data_pipeline.store import TABLE  # It loads SciPy, which no reader needs.
-
-        if TABLE in folder.names:
+        if STORE_TABLE in folder.names:
             raise InputError(f"{folder.root} is a prepared store. Give the corpus it came from.")
         archives = folder.ending(*_ARCHIVES)
         remedy = f"Unpack {archives[0]} first." if archives else "Give the folder that has them."

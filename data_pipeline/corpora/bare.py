@@ -10,7 +10,7 @@ from data_pipeline.corpora.events import events_or_none
 from data_pipeline.corpora.folder import Folder, name_some
 from data_pipeline.corpus import SPLIT_NAMES, Entry
 from data_pipeline.errors import InputError
-from data_pipeline.recording import open_recording
+from data_pipeline.files.recording import open_recording
 
 
 def has_patient_ids(folder: Folder) -> bool:

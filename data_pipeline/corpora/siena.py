@@ -12,7 +12,7 @@ from data_pipeline.corpora.table import read_table
 from data_pipeline.corpora.text import read_fields
 from data_pipeline.corpus import UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
-from data_pipeline.recording import open_recording
+from data_pipeline.files.recording import open_recording
 
 # The file as listed and the text as typed, to what was meant and why.
 CORRECTIONS = {

@@ -8,7 +8,7 @@ from jaxsz.cli.text import printable
 
 
 def download(options: Namespace) -> None:
-    from data_pipeline.download import download
+    from data_pipeline.corpora.download import download
 
     download(
         options.corpus,
@@ -19,14 +19,14 @@ def download(options: Namespace) -> None:
 
 
 def inspect(options: Namespace) -> None:
-    from data_pipeline.inspection import describe, inspect_corpus
+    from data_pipeline.corpora.inspection import describe, inspect_corpus
 
     summary = inspect_corpus(options.corpus)
     print(json.dumps(summary, indent=2) if options.json else describe(summary))
 
 
 def prepare(options: Namespace) -> None:
-    from data_pipeline.dataset import prepare
+    from data_pipeline.store.dataset import prepare
     from jaxsz.config.settings import parse_assignments
     from jaxsz.recipes import signal_request
 

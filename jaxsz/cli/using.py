@@ -47,8 +47,8 @@ def export(options: Namespace) -> None:
 
         export_run(jaxsz.load(options.source), options.out)
     else:
-        from data_pipeline.dataset import open_store
-        from data_pipeline.tfds import export_dataset
+        from data_pipeline.sampling.tfds import export_dataset
+        from data_pipeline.store.dataset import open_store
         from jaxsz.config.settings import parse_assignments
         from jaxsz.recipes import load_recipe
         from jaxsz.runs.parts import windowing

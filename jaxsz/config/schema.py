@@ -116,7 +116,7 @@ class Config:
     candidates: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def signal_request(self) -> dict[str, Any]:
-        """The keywords with which `data_pipeline.dataset` opens or prepares data for this."""
+        """The keywords with which `data_pipeline.store.dataset` opens or prepares data for this."""
         data, channels = self.data, tuple(name.strip() for name in self.montage.split(","))
         return {
             "montage": channels if len(channels) > 1 else self.montage,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from data_pipeline.corpus import Event
-from data_pipeline.tasks import Task
+from data_pipeline.sampling.tasks import Task
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.events import Trace
 

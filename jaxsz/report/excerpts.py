@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
+from data_pipeline.files.recording import open_recording
 from data_pipeline.montage import STAND_IN
-from data_pipeline.preprocess import Preprocessing, Preprocessor
-from data_pipeline.recording import open_recording
-from data_pipeline.windows import Windowing, Windows
+from data_pipeline.signal.preprocess import Preprocessing, Preprocessor
+from data_pipeline.signal.windows import Windowing, Windows
+from data_pipeline.store.dataset import Dataset
 
 LEAD_SECONDS = 5.0
 """What is shown before an event."""

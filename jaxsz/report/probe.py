@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
-from data_pipeline.windows import Windows
+from data_pipeline.signal.windows import Windows
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config.settings import BASELINE
 from jaxsz.features import spectral_entropy, spectrogram
 from jaxsz.models import Model

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.predictions import Predictions, Truth
 from jaxsz.evaluation.windows import Metrics

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from data_pipeline.dataset import Dataset, open_dataset
-from data_pipeline.preprocess import Preprocessing
-from data_pipeline.tasks import Task, label_windows, task_windows, window_events
-from data_pipeline.windows import Windowing, Windows
+from data_pipeline.sampling.tasks import Task, label_windows, task_windows, window_events
+from data_pipeline.signal.preprocess import Preprocessing
+from data_pipeline.signal.windows import Windowing, Windows
+from data_pipeline.store.dataset import Dataset, open_dataset
 from jaxsz.config import Config
 from jaxsz.evaluation.calibration import Calibration, softmax
 from jaxsz.evaluation.predictions import Predictions, Truth

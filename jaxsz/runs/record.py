@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from data_pipeline.errors import InputError
-from data_pipeline.preprocess import Preprocessing
-from data_pipeline.tasks import Task
+from data_pipeline.sampling.tasks import Task
+from data_pipeline.signal.preprocess import Preprocessing
 from jaxsz.evaluation.calibration import Calibration
 from jaxsz.evaluation.predictions import task_from_json
 from jaxsz.evaluation.windows import Metrics

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from data_pipeline.dataset import Dataset
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.evaluation.summary import summarise

@@ -12,7 +12,7 @@ import numpy as np
 
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
-from data_pipeline.recording import open_recording
+from data_pipeline.files.recording import open_recording
 from jaxsz.config.settings import BASELINE
 from jaxsz.evaluation.predictions import can_detect
 from jaxsz.evaluation.windows import Metrics

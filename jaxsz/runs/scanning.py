@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from data_pipeline.errors import InputError
-from data_pipeline.signals import Recording
-from data_pipeline.streaming import WindowStream, stream_windows
-from data_pipeline.tasks import Task
+from data_pipeline.files.signals import Recording
+from data_pipeline.sampling.tasks import Task
+from data_pipeline.signal.streaming import WindowStream, stream_windows
 from jaxsz.config import Config
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.events import DetectedEvent, Trace

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from data_pipeline.streaming import Strip
-from data_pipeline.windows import Windows
+from data_pipeline.signal.streaming import Strip
+from data_pipeline.signal.windows import Windows
 from jaxsz.config import Config
 from jaxsz.config.settings import BASELINE, architecture
 from jaxsz.models import Spec

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from data_pipeline.store import StoredRecording
+from data_pipeline.store.table import StoredRecording
 from jaxsz.runs.record import Record
 
 

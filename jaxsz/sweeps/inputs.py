@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
-from data_pipeline.tasks import Task
+from data_pipeline.sampling.tasks import Task
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, configure
 from jaxsz.config.settings import BASELINE, Settings, candidate_settings
 from jaxsz.runs.parts import Data, open_data

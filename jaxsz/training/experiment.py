@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_pipeline.corpora.folder import name_some
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
-from data_pipeline.splits import split_patients, split_windows
-from data_pipeline.tasks import Task, resolve_task, second_task
-from data_pipeline.windows import Windows
+from data_pipeline.sampling.splits import split_patients, split_windows
+from data_pipeline.sampling.tasks import Task, resolve_task, second_task
+from data_pipeline.signal.windows import Windows
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config
 from jaxsz.config.settings import architecture
 from jaxsz.models import Spec

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from data_pipeline.batches import BatchPlan, stream
-from data_pipeline.windows import Windows
+from data_pipeline.sampling.batches import BatchPlan, stream
+from data_pipeline.signal.windows import Windows
 from jaxsz.config import Config
 from jaxsz.evaluation.predictions import can_detect
 from jaxsz.models import Model

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, to_toml
 from jaxsz.config.settings import differences
 from jaxsz.parallel import hosts

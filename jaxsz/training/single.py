@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from data_pipeline.dataset import Dataset
 from data_pipeline.errors import InputError
+from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, configure
 from jaxsz.config.settings import BASELINE, Settings, candidate_settings
 from jaxsz.parallel.compilation import keep_compiled_programs

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from data_pipeline.dataset import open_dataset
+from data_pipeline.files.recording import open_recording
 from data_pipeline.montage import MONTAGES
-from data_pipeline.preprocess import Preprocessing, Preprocessor
-from data_pipeline.recording import open_recording
+from data_pipeline.signal.preprocess import Preprocessing, Preprocessor
+from data_pipeline.store.dataset import open_dataset
 
 RATE = 256
 BANANA = MONTAGES["double-banana"]

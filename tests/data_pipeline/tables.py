@@ -2,9 +2,9 @@
 
 from types import SimpleNamespace
 
-from data_pipeline.dataset import Dataset
-from data_pipeline.preprocess import Preprocessing
-from data_pipeline.store import StoredRecording, Table
+from data_pipeline.signal.preprocess import Preprocessing
+from data_pipeline.store.dataset import Dataset
+from data_pipeline.store.table import StoredRecording, Table
 
 PREPROCESSING = Preprocessing(("CZ",), 16, 0, 0, False)
 

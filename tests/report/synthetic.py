@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from data_pipeline.corpus import Event
-from data_pipeline.tasks import DETECTION
+from data_pipeline.sampling.tasks import DETECTION
 from jaxsz.evaluation.predictions import Predictions, Truth
 
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from data_pipeline.batches import BatchPlan, stream
-from data_pipeline.dataset import Dataset, prepare
 from data_pipeline.montage import MONTAGES
+from data_pipeline.sampling.batches import BatchPlan, stream
+from data_pipeline.sampling.tasks import DETECTION, label_windows
+from data_pipeline.sampling.tensorflow_setup import tensorflow
 from data_pipeline.simulate import write_corpus
-from data_pipeline.store import SAMPLE, SHARDS
-from data_pipeline.tasks import DETECTION, label_windows
-from data_pipeline.tensorflow_setup import tensorflow
+from data_pipeline.store.dataset import Dataset, prepare
+from data_pipeline.store.table import SAMPLE, SHARDS
 from experiments.benchmarks import peer_jobs
 from experiments.benchmarks.process import Process
 from experiments.benchmarks.race import Options, Race, UnavailableError

@@ -2,9 +2,9 @@
 
 import pytest
 
-from data_pipeline import store
 from data_pipeline.corpora import events, folder, read_corpus, table, text
 from data_pipeline.errors import InputError
+from data_pipeline.store.table import TABLE
 from tests.data_pipeline.corpora.layouts import CHBMIT, MANIFEST, SIENA, edf, mentions, write
 
 
@@ -14,7 +14,7 @@ from tests.data_pipeline.corpora.layouts import CHBMIT, MANIFEST, SIENA, edf, me
         ({}, "absent", "does not exist"),
         ({}, "x" * 300, "cannot be opened"),
         ({"notes.txt": "x"}, "", "holds no recordings"),
-        ({store.TABLE: "{}"}, "", "is a prepared store"),
+        ({TABLE: "{}"}, "", "is a prepared store"),
         ({"chbmit.zip": "PK"}, "", "Unpack chbmit.zip"),
         ({"chbmit.tar.gz": "x"}, "chbmit.tar.gz", "is an archive"),
         ({"a/1.edf": "x"}, "", "no usable recording.*1.edf"),

@@ -1,0 +1,1 @@
+"""From bytes to calibrated signals: EDF, and the formats of MNE."""

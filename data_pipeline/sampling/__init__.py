@@ -1,0 +1,1 @@
+"""From a dataset to batches: tasks, splits, tf.data and TFDS."""

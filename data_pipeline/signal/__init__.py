@@ -1,0 +1,1 @@
+"""From a recording to what a model reads: montage, filters, windows."""

@@ -1,0 +1,1 @@
+"""Prepared signals on disk, and several corpora as one dataset."""

@@ -1,0 +1,248 @@
+"""One or more corpora, stores or TFDS folders as a single set of recordings."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from data_pipeline.corpora.folder import name_some
+from data_pipeline.errors import InputError
+from data_pipeline.montage import STAND_IN, Labels, fewest_channels
+from data_pipeline.problems import SKIPPED, report
+from data_pipeline.signal.preprocess import Preprocessing
+from data_pipeline.signal.windows import Grid, Pieces, Windowing, Windows, mirrored, shortfall
+from data_pipeline.store.sources import offer_corpus, offer_folder, open_offers
+from data_pipeline.store.table import (
+    PUBLISHED,
+    SAMPLE,
+    TABLE,
+    Reader,
+    StoredRecording,
+    StoreReader,
+    read_table,
+)
+
+__all__ = ["Dataset", "StoredRecording", "open_dataset", "open_store", "prepare"]
+
+
+class Dataset:
+    """Preprocessed recordings on one montage. `open_dataset` and `prepare` make them.
+
+    Attributes:
+        name: The corpora's folder names, joined by "+".
+        simulated: Whether any of the signals are.
+        has_patient_ids: False where `patient` only keeps a file's windows together.
+        montage: The name that the montage setting came to.
+        problems: One sentence for each thing that was skipped, corrected or doubted.
+    """
+
+    def __init__(
+        self,
+        readers: Sequence[Reader],
+        montage: str,
+        preprocessing: Preprocessing,
+        min_channels: int | None = None,
+    ) -> None:
+        tables = [reader.table for reader in readers]
+        names = _distinct([table.name for table in tables])
+        self.name = "+".join(names)
+        self.simulated = any(table.simulated for table in tables)
+        self.has_patient_ids = all(table.has_patient_ids for table in tables)
+        self.montage, self.preprocessing, self.sfreq = montage, preprocessing, preprocessing.sfreq
+        self._reported = set[int]()
+        channels = preprocessing.channels
+        fewest = fewest_channels(channels, min_channels)
+        mask_of = lru_cache(None)(
+            lambda missing: [name not in missing for name in _plain(channels)]
+        )
+        recordings, problems, self._homes = [], [], []
+        for name, reader, table in zip(names, readers, tables, strict=True):
+            stored = table.preprocessing.channels
+            columns = None if stored == channels else [stored.index(c) for c in channels]
+            problems += [f"{name}: {p}" if len(tables) > 1 else p for p in table.problems]
+            for i, recording in enumerate(table.recordings):
+                if columns:
+                    missing = tuple(c for c in _plain(channels) if c in recording.missing)
+                    recording = dataclasses.replace(recording, missing=missing)
+                if sum(mask_of(recording.missing)) < fewest:
+                    problems.append(
+                        f"{SKIPPED} {recording.name}: It has fewer than {fewest} channels, "
+                        f"as it lacks {', '.join(recording.missing)}."
+                    )
+                    continue
+                if len(tables) > 1:
+                    recording = _qualified(recording, name)
+                recordings.append(recording)
+                self._homes.append((reader, i, columns))
+        if not recordings:
+            raise InputError(
+                f"No recording of {self.name} has {fewest} of the channels {', '.join(channels)}. "
+                "Choose another montage, or lower data.min_channels."
+            )
+        if len(tables) > 1:
+            problems += _namesakes(recordings)
+        self.recordings: tuple[StoredRecording, ...] = tuple(recordings)
+        self.problems: tuple[str, ...] = tuple(dict.fromkeys((*problems, *_copies(recordings))))
+        self._masks = np.array([mask_of(r.missing) for r in recordings])
+        self.pieces = _pieces(recordings)
+
+    def windows(self, windowing: Windowing) -> Windows:
+        """Every window, sorted by recording and onset. None spans a gap."""
+        grid = windowing.grid(self.sfreq)
+        if grid.length not in self._reported:
+            self._reported.add(grid.length)
+            short = np.unique(self.pieces.recording[self.pieces.length < grid.length])
+            notes = [
+                f"{r.name}: {shortfall([n for _, n in r.pieces], grid, self.sfreq)}"
+                for r in map(self.recordings.__getitem__, short)
+            ]
+            self.problems = tuple(dict.fromkeys((*self.problems, *notes)))
+            report(notes)
+        return Windows.regular(self, windowing)
+
+    def read(self, piece: np.ndarray, start: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
+        """The signals and masks of windows; `Windows.gather` is the way to call it."""
+        pieces = self.pieces
+        recordings = pieces.recording[piece]
+        eeg = np.empty((len(piece), grid.n_times, self._masks.shape[1]), SAMPLE)
+        if not len(piece):
+            return eeg, self._masks[recordings]
+        # Unlike NumPy, a memoryview copies without giving up the interpreter's lock, which a
+        # loading thread would have to win back from the training loop after every window.
+        target, size = eeg.data.cast("B"), eeg[0].nbytes
+        lengths = pieces.length[piece]
+        places = np.stack([recordings, pieces.start[piece], lengths, start - grid.before], axis=1)
+        n_times = grid.n_times
+        for row, (recording, origin, length, first) in enumerate(places.tolist()):
+            reader, index, columns = self._homes[recording]
+            if first >= 0 and first + n_times <= length:
+                window = reader.read(index, origin + first, origin + first + n_times)
+            else:
+                window = _read_rows(
+                    reader, index, origin + mirrored(first, first + n_times, length)
+                )
+            if columns:
+                signal = np.frombuffer(window, SAMPLE).reshape(n_times, -1)
+                window = signal.take(columns, axis=1).data.cast("B")
+            target[row * size : (row + 1) * size] = window
+        return eeg, self._masks[recordings]
+
+
+def _read_rows(reader: Reader, recording: int, rows: np.ndarray) -> memoryview:
+    first, stop = int(rows.min()), int(rows.max()) + 1
+    signal = np.frombuffer(reader.read(recording, first, stop), SAMPLE)
+    return signal.reshape(stop - first, -1).take(rows - first, axis=0).data.cast("B")
+
+
+def _plain(channels: Labels) -> list[str]:
+    return [channel.removesuffix(STAND_IN) for channel in channels]
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return distinct
+
+
+def _qualified(recording: StoredRecording, folder: str) -> StoredRecording:
+    """With a patient id that no other corpus has. Parts of one published corpus share theirs."""
+    corpus = recording.corpus if recording.corpus in PUBLISHED else folder
+    patient = recording.patient.removeprefix(f"{corpus}/")  # An export may be of several corpora.
+    return dataclasses.replace(recording, corpus=corpus, patient=f"{corpus}/{patient}")
+
+
+def _namesakes(recordings: Sequence[StoredRecording]) -> list[str]:
+    """One person under one id in two folders could stand on both sides of a split."""
+    ids = Counter(patient.partition("/")[2] for patient in {r.patient for r in recordings})
+    shared = name_some(sorted(patient for patient, count in ids.items() if count > 1))
+    note = (
+        f"Several corpora have the patient id(s) {shared}, taken as different people. "
+        "If they are the same, list all recordings in one manifest."
+    )
+    return [note] if shared else []
+
+
+def _copies(recordings: Sequence[StoredRecording]) -> list[str]:
+    """One signal under two patients could stand on both sides of a split."""
+    first: dict[str, StoredRecording] = {}
+    return [
+        f"{r.name} of {r.patient} has the same signal as {twin.name} of {twin.patient}."
+        for r in recordings
+        if r.fingerprint and (twin := first.setdefault(r.fingerprint, r)).patient != r.patient
+    ]
+
+
+def _pieces(recordings: Sequence[StoredRecording]) -> Pieces:
+    rows = []
+    for i, recording in enumerate(recordings):
+        start = 0
+        for onset, length in recording.pieces:
+            rows.append((i, onset, start, length))
+            start += length
+    return Pieces(*map(np.array, zip(*rows, strict=True)))
+
+
+def open_dataset(
+    paths: Sequence[Path],
+    *,
+    montage: str | Labels = "auto",
+    paper_montage: str = "double-banana",
+    sfreq: float,
+    low_hz: float,
+    high_hz: float,
+    notch: bool,
+    min_channels: int | None = None,
+) -> Dataset:
+    """Opens corpus folders, stores and TFDS folders as one dataset, and warns of their problems.
+
+    A corpus is prepared into the cache on first use: `$JAXSZ_CACHE`, or the user's cache folder.
+
+    Args:
+        paths: The folders.
+        montage: "own", a key of `montage.MONTAGES`, channel names, or "auto": a store's channels;
+            else `paper_montage` if every corpus has it; else the part of the double banana that
+            all can derive; else their own channels.
+        min_channels: A recording with fewer is skipped. By default half.
+    """
+    folders = list({Path(path).resolve(): Path(path) for path in paths}.values())
+    if not folders:
+        raise InputError("No data was given. Name a corpus folder, a store or a TFDS folder.")
+    settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
+    offers = [offer_folder(folder, min_channels) for folder in folders]
+    dataset = Dataset(*open_offers(offers, montage, paper_montage, settings), min_channels)
+    report(dataset.problems)
+    return dataset
+
+
+def prepare(
+    corpus_path: Path,
+    store_path: Path,
+    *,
+    montage: str | Labels = "auto",
+    paper_montage: str = "double-banana",
+    sfreq: float,
+    low_hz: float,
+    high_hz: float,
+    notch: bool,
+    min_channels: int | None = None,
+) -> Dataset:
+    """Prepares a corpus into a store, or updates the store. See `open_dataset` for settings."""
+    settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
+    offer = offer_corpus(Path(corpus_path), min_channels, Path(store_path))
+    dataset = Dataset(*open_offers([offer], montage, paper_montage, settings), min_channels)
+    report(dataset.problems)
+    return dataset
+
+
+def open_store(path: Path) -> Dataset:
+    """Opens a store with the settings that it was prepared with."""
+    if not (Path(path) / TABLE).is_file():
+        raise InputError(f"{path} is not a finished store. Make one with `jaxsz prepare`.")
+    table = read_table(Path(path))
+    return Dataset([StoreReader(Path(path), table)], table.montage, table.preprocessing, 1)
