@@ -5,11 +5,142 @@
 It needs the `bench` extra.
 """
 
+import argparse
+import importlib
+import json
+import os
+import pkgutil
 import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-if __name__ == "__main__":
-    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    from experiments.benchmarks.command import main
+if not __package__:
+    sys.path[0] = str(Path(__file__).resolve().parents[1])
 
+from experiments.races import rows
+from experiments.races.race import Options, Race, Result, UnavailableError, run_race
+from experiments.races.table import duration, markdown
+from jaxsz.parallel.memory import keep_freed_memory
+
+
+def _groups() -> list[str]:
+    return [module.name.replace("_", "-") for module in pkgutil.iter_modules(rows.__path__)]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="benchmark.py",
+        description="Times jaxsz beside its peers. Exits with 1 if a row could not be measured.",
+        epilog=f"Groups: {', '.join(_groups())}.",
+    )
+    add = parser.add_argument
+    add("--only", nargs="+", action="extend", metavar="NAME", help="groups, or rows: eegnet/train")
+    add("--json", action="store_true", help="print a list of rows instead of the table")
+    add("--out", type=Path, metavar="FOLDER", help="keep speed.md and speed.json there")
+    add("--rounds", type=int, metavar="N", help="time each side N times")
+    add("--torch-compile", action="store_true", help="try torch.compile on every twin (slow)")
+    add(
+        "--data",
+        type=Path,
+        default=os.environ.get("JAXSZ_TEST_DATA"),
+        metavar="FOLDER",
+        help="the folder that holds chbmit-excerpts (default: $JAXSZ_TEST_DATA)",
+    )
+    return parser
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _builders(selector: str) -> Iterator[tuple[str, Callable[[Options], Race]]]:
+    group, _, word = selector.partition("/")
+    table = importlib.import_module(f"{rows.__name__}.{group.replace('-', '_')}").ROWS
+    if word and word not in table:
+        raise UnavailableError(f"{group} has the rows {', '.join(table)}")
+    return ((f"{group}/{each}", table[each]) for each in ([word] if word else table))
+
+
+def _measure(selectors: Sequence[str], options: Options, rate: float) -> Iterator[Result | None]:
+    """Each row's result, or None after saying why it has none. One failure costs one row."""
+
+    def explain(name: str, error: Exception) -> None:
+        if isinstance(error, ModuleNotFoundError):
+            _say(f"{name}: {error}. docs/speed.md says how to install the peers.")
+        elif isinstance(error, UnavailableError):
+            _say(f"{name}: {error}")
+        else:
+            _say(f"{name} failed:\n{traceback.format_exc()}")
+
+    for selector in selectors:
+        try:
+            builders = _builders(selector)
+        except Exception as error:
+            explain(selector, error)
+            yield None
+            continue
+        for name, build in builders:
+            start = time.perf_counter()
+            try:
+                result = run_race(name, build(options), rate, options.rounds)
+            except Exception as error:
+                explain(name, error)
+                yield None
+                continue
+            cpu_ratio, spent = result.peer_cpu_s / result.ours_cpu_s, time.perf_counter() - start
+            _say(
+                f"{name}: {duration(result.ours_s)} against {duration(result.peer_s)} "
+                f"({result.peer}), {result.ratio:.2f}×; in CPU time {duration(result.ours_cpu_s)}, "
+                f"{cpu_ratio:.2f}× [{spent:.0f} s]"
+            )
+            yield result
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    selectors = list(dict.fromkeys(arguments.only or _groups()))
+    for selector in selectors:
+        if selector.partition("/")[0] not in _groups():
+            parser.error(f"there is no row {selector}; the groups are {', '.join(_groups())}")
+    if arguments.rounds is not None and arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+
+    keep_freed_memory()  # As in `jaxsz train`. The peers in this process gain from it too.
+    # The peers run on the CPU, and a cached program would hide the time to compile it.
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_compilation_cache", False)
+    from experiments.races import machine
+
+    rate = machine.matmul_rate()
+    results: list[Result] = []
+    complete = True
+
+    def report(as_json: bool) -> str:
+        if as_json:
+            return json.dumps([result.as_dict() for result in results], indent=2) + "\n"
+        return markdown(results, machine.describe(rate))
+
+    with tempfile.TemporaryDirectory(prefix="jaxsz-benchmark-") as scratch:
+        data = arguments.data and arguments.data.resolve()
+        options = Options(Path(scratch), data, arguments.rounds, arguments.torch_compile)
+        for result in _measure(selectors, options, rate):
+            if result is None:
+                complete = False
+                continue
+            results.append(result)
+            if arguments.out:  # After every row, so that an interrupted run keeps what it has.
+                arguments.out.mkdir(parents=True, exist_ok=True)
+                (arguments.out / "speed.md").write_text(report(False), encoding="utf-8")
+                (arguments.out / "speed.json").write_text(report(True), encoding="utf-8")
+    print(report(arguments.json), end="")
+    return 0 if complete else 1
+
+
+if __name__ == "__main__":
     sys.exit(main())

@@ -27,7 +27,7 @@ if not __package__:
 from data_pipeline.sampling.batches import BatchPlan, stream
 from data_pipeline.simulate import write_corpus
 from data_pipeline.store.dataset import Dataset, prepare
-from experiments.benchmarks.flops import count_flops
+from experiments.races.flops import count_flops
 from jaxsz.config import Config, configure
 from jaxsz.models import Spec
 from jaxsz.recipes import load_recipe

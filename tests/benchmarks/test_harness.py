@@ -8,11 +8,12 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.benchmarks import command, machine, race, rows
-from experiments.benchmarks.flops import count_flops
-from experiments.benchmarks.process import Process
-from experiments.benchmarks.race import Race, UnavailableError, run_race
-from experiments.benchmarks.table import markdown
+from experiments import benchmark
+from experiments.races import machine, race, rows
+from experiments.races.flops import count_flops
+from experiments.races.process import Process
+from experiments.races.race import Race, UnavailableError, run_race
+from experiments.races.table import markdown
 
 
 @pytest.fixture
@@ -55,9 +56,9 @@ def test_a_row_that_cannot_run_is_named_and_the_others_are_kept(
     table = types.SimpleNamespace(ROWS={"lacking": lacking, "fine": fine})
     monkeypatch.setitem(sys.modules, f"{rows.__name__}.eegnet", table)
     monkeypatch.setattr(machine, "matmul_rate", lambda: 1e9)
-    monkeypatch.setattr(command, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(benchmark, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(jax.config, "update", lambda *setting: None)
-    assert command.main(["--only", "eegnet", "--json", "--out", str(tmp_path)]) == 1
+    assert benchmark.main(["--only", "eegnet", "--json", "--out", str(tmp_path)]) == 1
     printed = capsys.readouterr()
     (row,) = json.loads(printed.out)
     expected = {"name": "eegnet/fine", "ours_s": 1, "peer_s": 3, "ratio": 3, "floor": 2}
@@ -68,7 +69,7 @@ def test_a_row_that_cannot_run_is_named_and_the_others_are_kept(
 
 def test_an_unknown_row_lists_the_groups(capsys):
     with pytest.raises(SystemExit, match="2"):
-        command.main(["--only", "egnet"])
+        benchmark.main(["--only", "egnet"])
     assert "tie-eegnet" in capsys.readouterr().err
 
 

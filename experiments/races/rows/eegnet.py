@@ -1,7 +1,7 @@
 """EEGNet against braindecode's."""
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.eegnet import EEGNetTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.eegnet import EEGNetTwin
 
 WORKLOAD = Workload(
     recipe="eegnet",

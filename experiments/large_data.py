@@ -1,6 +1,6 @@
 """Measures time and memory at scale on simulated EEG, and prints the tables of docs/store.md.
 
-    python experiments/scale.py [--only recordings | training]
+    python experiments/large_data.py [--only recordings | training]
 
 It needs Linux, and 2 GB in the temporary folder.
 """
@@ -24,8 +24,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from data_pipeline.disk import write_json
 from data_pipeline.simulate import write_corpus
 from data_pipeline.store.table import SHARDS, TABLE, read_table
-from experiments.benchmarks.process import Process
-from experiments.benchmarks.race import sample
+from experiments.races.process import Process
+from experiments.races.race import sample
 from jaxsz.parallel.memory import keep_freed_memory
 
 RECIPE = "eegnet-small"

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from experiments.benchmarks.race import sample
+from experiments.races.race import sample
 
 _PACKAGES = ("jax", "torch", "braindecode", "mne", "tensorflow")
 _SIZE = 1024

@@ -6,8 +6,8 @@ import torch
 from torch import nn
 from torch.nn.functional import leaky_relu
 
-from experiments.benchmarks.twins.base import Twin
-from experiments.benchmarks.twins.tie import TIE
+from experiments.races.twins.base import Twin
+from experiments.races.twins.tie import TIE
 
 
 class _Branch(nn.Module):

@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.hdn import HDNTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.hdn import HDNTwin
 
 _hdn = partial(Workload, recipe="hdn", twin=HDNTwin, n_classes=4)
 

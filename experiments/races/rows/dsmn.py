@@ -1,7 +1,7 @@
 """DSMN-ESS against its twin, at the paper's size and with both tasks."""
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.dsmn import DSMNTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.dsmn import DSMNTwin
 
 _dsmn = Workload(
     recipe="dsmn",

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from experiments.benchmarks.twins.base import Twin
+from experiments.races.twins.base import Twin
 from jaxsz.features.rhythms import BAND_EDGES_HZ, POWER_FLOOR, RHYTHM_EDGES_HZ
 
 _N_BANDS, _N_PEAKS = len(BAND_EDGES_HZ) - 1, len(RHYTHM_EDGES_HZ) - 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from experiments.benchmarks.race import Result
+from experiments.races.race import Result
 
 _COLUMNS = (
     "Row",

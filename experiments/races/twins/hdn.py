@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from experiments.benchmarks.twins.base import Twin
+from experiments.races.twins.base import Twin
 
 warnings.filterwarnings("ignore", "Using padding='same' with even kernel")
 

@@ -1,6 +1,6 @@
 """Whole jobs as a user of MNE and braindecode would write them. It imports nothing of JAX.
 
-    python -m experiments.benchmarks.peer_jobs (detect | crossval) SOURCE OUT SETTINGS
+    python -m experiments.races.peer_jobs (detect | crossval) SOURCE OUT SETTINGS
 
 `SETTINGS` is JSON: the `channels`, and the recipe's `data` and `train` tables.
 """
@@ -55,7 +55,7 @@ def _windows(signal: np.ndarray, data: Settings) -> np.ndarray:
 def _network(shape: tuple[int, ...]) -> Any:
     import torch
 
-    from experiments.benchmarks.twins.eegnet import braindecode_eegnet
+    from experiments.races.twins.eegnet import braindecode_eegnet
 
     return braindecode_eegnet(shape[1], 2, shape[2]).to(memory_format=torch.channels_last)
 

@@ -1,7 +1,7 @@
 """CE-stSENet with TIE against its twin."""
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.cestsenet import CEstSENetTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.cestsenet import CEstSENetTwin
 
 _WORKLOAD = Workload(
     recipe="tie-cestsenet", twin=CEstSENetTwin, n_classes=4, torch_compile=("train", "infer")

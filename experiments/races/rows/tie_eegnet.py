@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import torch
 
-from experiments.benchmarks.networks import peer_step
-from experiments.benchmarks.race import Options, Race
-from experiments.benchmarks.rows import eegnet
+from experiments.races.networks import peer_step
+from experiments.races.race import Options, Race
+from experiments.races.rows import eegnet
 from jaxsz.config import configure
 from jaxsz.config.settings import candidate_settings
 from jaxsz.models import Stage

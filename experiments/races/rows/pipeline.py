@@ -18,9 +18,9 @@ from data_pipeline.sampling.tensorflow_setup import tensorflow
 from data_pipeline.simulate import write_corpus
 from data_pipeline.store.dataset import Dataset, prepare
 from data_pipeline.store.table import SAMPLE, SHARDS
-from experiments.benchmarks import peer_jobs
-from experiments.benchmarks.process import Process
-from experiments.benchmarks.race import Options, Race, UnavailableError
+from experiments.races import peer_jobs
+from experiments.races.process import Process
+from experiments.races.race import Options, Race, UnavailableError
 from jaxsz.recipes import load_recipe
 from jaxsz.runs.parts import windowing
 

@@ -1,7 +1,7 @@
 """EEGWaveNet with TIE against its twin."""
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.eegwavenet import EEGWaveNetTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.eegwavenet import EEGWaveNetTwin
 
 _WORKLOAD = Workload(
     recipe="tie-eegwavenet", twin=EEGWaveNetTwin, n_classes=4, torch_compile=("infer",)

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from experiments.benchmarks.twins.base import Twin
-from experiments.benchmarks.twins.spectra import Standardize, power
+from experiments.races.twins.base import Twin
+from experiments.races.twins.spectra import Standardize, power
 from jaxsz.models.stft_input import POWER_FLOOR
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from experiments.benchmarks.twins.base import Twin
-from experiments.benchmarks.twins.tie import TIE
+from experiments.races.twins.base import Twin
+from experiments.races.twins.tie import TIE
 
 _BANDS = {"gamma": (2, 7), "beta": (4, 7), "alpha": (8, 3), "theta": (16, 3), "delta": (16, 3)}
 

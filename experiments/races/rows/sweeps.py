@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from data_pipeline.montage import MONTAGES
-from experiments.benchmarks.race import Options, Race
+from experiments.races.race import Options, Race
 from jaxsz.config import Config
 from jaxsz.models import Spec, Stage
 from jaxsz.parallel.mesh import Placement

@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.multiview import MultiViewTwin, StftCNNTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.multiview import MultiViewTwin, StftCNNTwin
 
 _multiview = partial(Workload, recipe="multiview", twin=MultiViewTwin, n_channels=23, rounds=3)
 _conva = _multiview(torch_compile=("infer",))

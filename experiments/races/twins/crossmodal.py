@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from experiments.benchmarks.twins.base import Twin
-from experiments.benchmarks.twins.spectra import Standardize
+from experiments.races.twins.base import Twin
+from experiments.races.twins.spectra import Standardize
 from jaxsz.features import cwt, log_scales, tqwt
 from jaxsz.layers.densenet import IMAGENET_DEVIATION, IMAGENET_MEAN
 from jaxsz.models.crossmodal import MAGNITUDE_FLOOR, SUBBAND_KNEE

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from data_pipeline.montage import MONTAGES
-from experiments.benchmarks.flops import count_flops
-from experiments.benchmarks.race import Options, Race
-from experiments.benchmarks.twins.base import Twin
+from experiments.races.flops import count_flops
+from experiments.races.race import Options, Race
+from experiments.races.twins.base import Twin
 from jaxsz.config import Config
 from jaxsz.models import Model, Spec, Stage
 from jaxsz.parallel.mesh import Placement, Tree

@@ -9,7 +9,7 @@ from unittest.mock import MagicMock
 
 import torch
 
-from experiments.benchmarks.twins.base import Twin, load_tree
+from experiments.races.twins.base import Twin, load_tree
 
 # braindecode imports these for other models, and torchaudio has no build for every torch.
 _UNUSED = {"torchaudio": (".functional", ".transforms"), "linear_attention_transformer": ()}

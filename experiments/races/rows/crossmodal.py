@@ -1,7 +1,7 @@
 """Cross-modal attention against its twin, with DenseNet-121 on eight scalograms of 224 × 224."""
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.crossmodal import CrossModalTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.crossmodal import CrossModalTwin
 
 _crossmodal = Workload(
     recipe="crossmodal",

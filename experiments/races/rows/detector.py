@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from experiments.benchmarks.networks import Workload
-from experiments.benchmarks.twins.detector import ClassifierTwin, DetectorTwin
+from experiments.races.networks import Workload
+from experiments.races.twins.detector import ClassifierTwin, DetectorTwin
 
 _detector = partial(
     Workload, recipe="detector", n_channels=18, torch_compile=("train", "infer"), rounds=15

@@ -1,0 +1,1 @@
+"""What `experiments/benchmark.py` times: its rows, their harness, and the PyTorch twins."""
