@@ -1,7 +1,7 @@
 """What a model makes of a sample of the scored windows, for the papers' figures."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.signal.windows import Windows
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config.settings import BASELINE
+from jaxsz.evaluation.predictions import Predictions
 from jaxsz.features import spectral_entropy, spectrogram
 from jaxsz.models import Model
 from jaxsz.parallel.mesh import Placement, Tree
@@ -19,10 +20,8 @@ from jaxsz.report.errors import NotApplicableError
 from jaxsz.report.excerpts import channel_names
 from jaxsz.runs import network
 from jaxsz.runs.parts import Part, windowing
+from jaxsz.runs.run import Run
 from jaxsz.runs.scorers import load_windows
-
-if TYPE_CHECKING:
-    from jaxsz.report.scored import Scored
 
 SAMPLE = 500
 """Windows in a figure: enough to show clusters, and few enough for a t-SNE in seconds."""
@@ -38,20 +37,24 @@ _VIEWS = {
 
 
 class Probe:
-    """A sample of the test windows, as even over the classes as their counts allow."""
+    """A sample of the test windows, as even over the classes as their counts allow.
 
-    def __init__(self, result: "Scored") -> None:
-        self._result, self._run, dataset = result, result.run, result.dataset
-        scored = result.predictions[0]
+    `places` has the index in `dataset` of each recording of `scored`.
+    """
+
+    def __init__(
+        self, run: Run, dataset: Dataset, scored: Predictions, places: Sequence[int]
+    ) -> None:
+        self._run, self._dataset = run, dataset
         self.classes = scored.tasks[0].classes
-        recording = np.array([result.place(truth) for truth in scored.recordings])[scored.recording]
+        recording = np.array(places)[scored.recording]
         # Pieces and windows are both sorted by recording and then onset, as complex numbers are.
         pieces, half_sample = dataset.pieces, 0.5 / dataset.sfreq
         keys = pieces.recording + 1j * pieces.onset
         piece = np.searchsorted(keys, recording + 1j * (scored.onset + half_sample)) - 1
         start = np.rint((scored.onset - pieces.onset[piece]) * dataset.sfreq).astype(np.int64)
-        self._tested = Windows.at(dataset, windowing(self._run.config), piece, start)
-        whole = Part(dataset, scored.tasks, self._tested, scored.labels, None)
+        self.tested = Windows.at(dataset, windowing(self._run.config), piece, start)
+        whole = Part(dataset, scored.tasks, self.tested, scored.labels, None)
         sample = whole.balanced_sample(SAMPLE, seed=0)
         self.windows, self.labels = sample.windows, sample.main_labels
 
@@ -63,7 +66,7 @@ class Probe:
     @cached_property
     def channels(self) -> np.ndarray:
         """The channels' names, `[window, channel]`."""
-        return np.array([channel_names(self._result.dataset, i) for i in self.windows.recording])
+        return np.array([channel_names(self._dataset, i) for i in self.windows.recording])
 
     def present_classes(self) -> list[tuple[int, str, np.ndarray]]:
         """The number, name and windows of each class that the sample has."""
@@ -95,13 +98,15 @@ class Probe:
         """The t-SNE of the sample's embeddings."""
         return _tsne(self._outputs["embedding"])
 
-    def domains(self) -> tuple[str, np.ndarray, np.ndarray]:
-        """What a domain is here, each point's domain, and the points."""
-        other = self._other_domain()
-        if other is None:
-            stored = [self._result.dataset.recordings[i] for i in self.windows.recording]
+    def domains(self, sides: Mapping[str, Windows]) -> tuple[str, np.ndarray, np.ndarray]:
+        """What a domain is here, each point's domain, and the points.
+
+        Without `sides`, the sample's corpora or patients are the domains.
+        """
+        if not sides:
+            stored = [self._dataset.recordings[i] for i in self.windows.recording]
             several = len({recording.corpus for recording in stored}) > 1
-            if not (several or self._result.dataset.has_patient_ids):
+            if not (several or self._dataset.has_patient_ids):
                 raise NotApplicableError(
                     "The data has one corpus and no patient ids to tell apart."
                 )
@@ -109,31 +114,11 @@ class Probe:
             return "corpus" if several else "patient", np.array(names), self.points
         # Both sides are drawn at random: an even share of seizures on one would pass for a shift.
         rng, names, embeddings = np.random.default_rng(0), [], []
-        for name, windows in other.items():
+        for name, windows in sides.items():
             rows = np.sort(rng.permutation(len(windows))[: SAMPLE // 2])
             embeddings.append(self._apply(windows.select(rows))["embedding"])
             names += [name] * len(rows)
         return "domain", np.array(names), _tsne(np.concatenate(embeddings))
-
-    def _other_domain(self) -> dict[str, Windows] | None:
-        """The source's and the target's windows, if the model has met two sets of data."""
-        result, known = self._result, self._run.record
-
-        def windows(paths: list[str], name: str) -> Windows:
-            dataset: Dataset = result.open(paths, name, "Put it back.")
-            return dataset.windows(windowing(self._run.config))
-
-        if result.kind == "evaluation" and result.metrics["sources"]["data"] != known.data:
-            return {
-                f"{known.corpus} (source)": windows(known.data, known.corpus),
-                f"{result.dataset.name} (evaluated)": self._tested,
-            }
-        if known.target and known.adapted_to:
-            return {
-                f"{known.corpus} (source)": self._tested,
-                f"{known.adapted_to} (target)": windows(known.target, known.adapted_to),
-            }
-        return None
 
     @cached_property
     def _outputs(self) -> dict[str, np.ndarray]:

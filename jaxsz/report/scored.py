@@ -5,23 +5,22 @@ import zipfile
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from data_pipeline.errors import InputError
+from data_pipeline.signal.windows import Windows
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.predictions import Predictions, Truth
 from jaxsz.evaluation.windows import Metrics
 from jaxsz.report.errors import NotApplicableError
 from jaxsz.report.excerpts import Cutter, dataset_cutter
+from jaxsz.report.probe import Probe
 from jaxsz.report.timelines import Timeline, detection_timelines, window_timelines, worst_first
 from jaxsz.runs import record
 from jaxsz.runs.files import read_json
-from jaxsz.runs.parts import open_data
+from jaxsz.runs.parts import open_data, windowing
 from jaxsz.runs.run import Run, load
-
-if TYPE_CHECKING:
-    from jaxsz.report.probe import Probe
 
 
 class Scored:
@@ -98,17 +97,35 @@ class Scored:
         """The data that was scored."""
         remembered = self.metrics.get("sources", {}).get("data") or self.run.record.data
         remedy = "Give its new place with --data."
-        return self.open(self._data or remembered, self.metrics["corpus"], remedy)
+        return self._open(self._data or remembered, self.metrics["corpus"], remedy)
 
     @cached_property
-    def probe(self) -> "Probe":
-        from jaxsz.report.probe import Probe
-
-        if not (self.predictions[0].labels[self.metrics["task"]] >= 0).any():
+    def probe(self) -> Probe:
+        scored = self.predictions[0]
+        if not (scored.labels[self.metrics["task"]] >= 0).any():
             raise NotApplicableError(f"{self.folder} has no labelled test window to look at.")
-        return Probe(self)
+        return Probe(self.run, self.dataset, scored, [*map(self.place, scored.recordings)])
 
-    def open(self, paths: Sequence[str | Path], name: str, remedy: str) -> Dataset:
+    def source_and_target(self) -> dict[str, Windows]:
+        """The windows of each by name, if the model has met two sets of data."""
+        known = self.run.record
+
+        def windows(paths: list[str], name: str) -> Windows:
+            return self._open(paths, name, "Put it back.").windows(windowing(self.run.config))
+
+        if self.kind == "evaluation" and self.metrics["sources"]["data"] != known.data:
+            return {
+                f"{known.corpus} (source)": windows(known.data, known.corpus),
+                f"{self.dataset.name} (evaluated)": self.probe.tested,
+            }
+        if known.target and known.adapted_to:
+            return {
+                f"{known.corpus} (source)": self.probe.tested,
+                f"{known.adapted_to} (target)": windows(known.target, known.adapted_to),
+            }
+        return {}
+
+    def _open(self, paths: Sequence[str | Path], name: str, remedy: str) -> Dataset:
         """Opens data as the run reads it."""
         if not all(Path(path).exists() for path in paths):
             raise InputError(f"The data {name} is no longer where it was. {remedy}")

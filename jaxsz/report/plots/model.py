@@ -50,12 +50,13 @@ def plot_embedding(result: Source, by: str = "class") -> Figure:
     """
     if by not in ("class", "domain"):
         raise InputError(f"An embedding is coloured by class or by domain, not by {by!r}.")
-    probe = open_scored(result).probe
+    scored = open_scored(result)
+    probe = scored.probe
     if by == "class":
         points = probe.points
         groups = [(style.colour(k), name, own) for k, name, own in probe.present_classes()]
     else:
-        by, names, points = probe.domains()
+        by, names, points = probe.domains(scored.source_and_target())
         counts = Counter(names.tolist())
         room = style.N_COLOURS if len(counts) <= style.N_COLOURS else style.N_COLOURS - 1
         largest = {name for name, _ in counts.most_common(room)}
