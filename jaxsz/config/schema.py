@@ -47,6 +47,7 @@ class Loss:
 @dataclass(frozen=True, kw_only=True)
 class Train:
     steps: Count = 1000
+    epochs: NonNegative = 0.0
     batch_size: Annotated[int, Bounds(2)] = 64
     optimizer: Literal["adam", "adamw", "adadelta", "sgd"] = "adam"
     learning_rate: NonNegative = 1e-3
@@ -55,8 +56,8 @@ class Train:
     clip_norm: NonNegative = 0.0
     schedule: Literal["constant", "cosine"] = "constant"
     balanced: bool = True
-    eval_every: Count = 100
-    validation_windows: Count = 4096
+    eval_every: Index = 0
+    validation_windows: Index = 0
     patience: Count = 30
     monitor: Literal["loss", "auroc", "last"] = "loss"
     member: Index = 0

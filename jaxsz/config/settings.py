@@ -18,6 +18,7 @@ BASELINE = "baseline"
 
 _NOT_SETTINGS = {"spec", "dtype", "axis_name", "remat", "stage", "parent", "name"}
 _OPEN_SECTIONS = ("model", "augment", "candidates")
+_ONCE_FIXED = {"train.eval_every": "100", "train.validation_windows": "4096"}
 
 Settings = dict[str, Any]
 
@@ -63,6 +64,8 @@ def override(settings: Settings, changes: Mapping[str, Any]) -> Settings:
                 "Write candidates.KEY=[a,b] to add candidates, candidates={} for none."
             )
         stale.append("candidates")
+    if "train.steps" in changes:  # Epochs would win over them.
+        stale.append("train.epochs")
     if changes.get("model.name", settings.get("model.name")) != settings.get("model.name"):
         stale += ["model", "candidates.model"]
     kept = {
@@ -182,6 +185,29 @@ def differences(old: Config, new: Config) -> list[str]:
         for key in sorted(before.keys() | after.keys())
         if key not in OPERATIONAL and before.get(key) != after.get(key)
     ]
+
+
+def default_settings(model_name: str) -> Settings:
+    from jaxsz.augment import Augment
+
+    owners = {"model": architecture(model_name), "augment": Augment}
+    return settings_of(Config()) | {
+        f"{section}.{key}": default
+        for section, owner in owners.items()
+        for key, (_, default) in _fields(owner).items()
+    }
+
+
+def since_made_automatic(held: Mapping[str, Any], asked: Mapping[str, Any]) -> Settings:
+    """What to change in the settings of a job from before `train.epochs`, so that it goes on.
+
+    It holds the fixed defaults of two settings which the same command now leaves at 0.
+    """
+    return {
+        key: asked[key]
+        for key in ([] if "train.epochs" in held else held.keys() & asked.keys())
+        if str(held[key]) == _ONCE_FIXED.get(key.split()[-1]) and str(asked[key]) == "0"
+    }
 
 
 def to_toml(config: Config) -> str:

@@ -111,6 +111,11 @@ def from_primary(decide: Callable[[], Any]) -> Any:
     return received["result"]
 
 
+def arrays_of_primary(arrays: Any) -> Any:
+    """The primary's tree of NumPy arrays, on every host. The others give one of its shapes."""
+    return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(arrays))
+
+
 def check_same(job: str) -> None:
     """Hosts with other settings or data would add up gradients that do not belong together."""
     if from_primary(lambda: job) != job:

@@ -59,7 +59,7 @@ class NetworkScorer:
             ):
                 results.append(result)
                 bar.update(jax.tree.leaves(result)[0].shape[1])
-        return _mean_of_members(results)
+        return self.combine(results)
 
     def score_strip(self, strip: Strip, mask: np.ndarray) -> Tree:
         hop, n_times, count = self.model.frame_hop(), self.model.spec.n_times, len(strip.starts)
@@ -74,7 +74,11 @@ class NetworkScorer:
             eeg = np.pad(signal, ((0, length - len(signal)), (0, 0)))
             result = forward(self.weights, {"eeg": eeg[None], "mask": mask[None]})
             pending.append((result, count - first))
-        return _mean_of_members([network.first_rows(*item) for item in pending])
+        return self.combine([network.first_rows(*item) for item in pending])
+
+    def combine(self, results: list[Tree]) -> Tree:
+        """From batches `[member, row, ...]` to `[row, ...]`."""
+        return jax.tree.map(lambda leaf: leaf.mean(0), network.join_rows(results))
 
 
 class BaselineScorer:
@@ -132,7 +136,3 @@ def map_batches(
             results.append(function(load(np.arange(first, min(first + _BASELINE_BATCH, n_rows)))))
             bar.update(len(results[-1]))
     return np.concatenate(results)
-
-
-def _mean_of_members(results: list[Tree]) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.mean(0), network.join_rows(results))

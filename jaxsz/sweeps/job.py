@@ -10,7 +10,6 @@ from data_pipeline.errors import InputError
 from jaxsz.config import Config
 from jaxsz.config.settings import BASELINE
 from jaxsz.parallel import hosts
-from jaxsz.parallel.mesh import Tree
 from jaxsz.runs.run import Run
 from jaxsz.sweeps.definition import Definition, Trial
 from jaxsz.sweeps.inputs import Inputs, Plan
@@ -19,8 +18,10 @@ from jaxsz.sweeps.scores import MEASURES
 from jaxsz.training.finishing import finish_run
 from jaxsz.training.folders import claim
 from jaxsz.training.journal import write_history
-from jaxsz.training.loop import Thinned, copy_checkpoint, fit
+from jaxsz.training.length import announce_length
+from jaxsz.training.loop import Fitted, Thinned, copy_checkpoint, fit
 from jaxsz.training.population import take
+from jaxsz.training.scoring import Scores, discard_blocks, score_networks
 from jaxsz.training.single import choose_members, train_run
 from jaxsz.training.standings import Standing
 from jaxsz.training.starting import starting_weights
@@ -92,6 +93,8 @@ class Job:
         def prune(standings: Sequence[Standing]) -> list[int]:
             return hosts.from_primary(lambda: self._prune(standings, judge))
 
+        if not self._number:
+            announce_length(first.config, plan.experiment)
         weights = starting_weights(members, plan.experiment, plan.parent)
         prunes = self._definition.search and self._definition.search.prune
         try:
@@ -99,8 +102,12 @@ class Job:
         except Thinned as thinned:
             self._pass_on(self._end_losers(thinned.standings))
             return
-        for seat in self._end_losers(fitted.standings):
-            self._finish(seat, plan, take(fitted.weights, seat.places), fitted.standings)
+        if survivors := self._end_losers(fitted.standings):
+            # The losers too, since a population of another size would be compiled anew.
+            scores = score_networks(self._folder, first.config, plan.experiment, fitted.weights)
+            for seat in survivors:
+                self._finish(seat, plan, fitted, scores)
+            discard_blocks(self._folder)
 
     def _announce(self) -> None:
         numbers = sorted({seat.trial.number for seat in self._seats})
@@ -157,21 +164,23 @@ class Job:
                 self._ledger.add_population([seat.run for seat in survivors], staged)
                 self._ledger.remove_population(self._number)
 
-    def _finish(self, seat: Seat, plan: Plan, weights: Tree, standings: Sequence[Standing]) -> None:
+    def _finish(self, seat: Seat, plan: Plan, fitted: Fitted, scores: Scores) -> None:
         folder, members = self._ledger.run_folder(seat.run), self._inputs.members(seat.config)
-        own = [standings[index] for index in seat.places]
+        own = [fitted.standings[index] for index in seat.places]
         with claim(folder, seat.config, plan.origin) as finished:
             if not finished:
                 if hosts.is_primary():
                     write_history(folder, own)
                 kept = choose_members(seat.config, members, own)
+                places = [seat.places[index] for index in kept]
                 finish_run(
                     folder,
                     seat.config,
                     plan.experiment,
                     self._inputs.data,
-                    take(weights, kept),
+                    take(fitted.weights, places),
                     [members[index] for index in kept],
+                    scores.mean_of(places),
                 )
         self._end(
             seat, "finished", **self._score_target(Run(folder)) if self._inputs.target else {}

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from filelock import BaseFileLock, FileLock, Timeout
 
 from data_pipeline.errors import InputError
+from jaxsz.config.settings import default_settings, since_made_automatic
 from jaxsz.runs import record
 from jaxsz.runs.files import read_json, unwritable, write_json
 from jaxsz.sweeps.definition import Repeat
@@ -63,6 +64,10 @@ class Ledger:
         except OSError as error:
             raise unwritable(self.folder, error.strerror) from error
         held, asked = read_json(self.folder / SWEEP), {"format": FORMAT, **identity}
+        held |= since_made_automatic(held, asked)
+        # A setting that is newer than the sweep had its default there.
+        defaults = default_settings(identity["model.name"])
+        held = {key: str(defaults[key]) for key in defaults.keys() & asked.keys()} | held
         if changes := [
             f"{key}: {held.get(key, 'unset')} -> {asked.get(key, 'unset')}"
             for key in asked | held

@@ -16,6 +16,7 @@ from jaxsz.sweeps.definition import Definition, Trial
 from jaxsz.sweeps.inputs import Inputs
 from jaxsz.sweeps.ledger import STUDY, Ledger, RunId
 from jaxsz.training.checkpoints import Checkpoints
+from jaxsz.training.length import total_steps
 from jaxsz.training.population import shape_of
 
 logger = logging.getLogger(__name__)
@@ -34,7 +35,9 @@ class Schedule:
         if definition.search:
             from jaxsz.sweeps.study import Study
 
-            seed, steps = definition.repeats[0].seed, definition.trials[0].config.train.steps
+            seed, fold, _ = definition.repeats[0]
+            config = definition.config_of(definition.trials[0], definition.repeats[0])
+            steps = total_steps(config, inputs.plan(config, fold).experiment)
             with ledger.lock:
                 self._study = Study(ledger.folder / STUDY, definition.search.space, seed, steps)
 

@@ -1,8 +1,9 @@
 """The batches of one stage of training."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxsz.runs.network import Batch, Load
 from jaxsz.runs.parts import Part
 from jaxsz.runs.scorers import load_windows
 from jaxsz.training.experiment import Experiment
+from jaxsz.training.length import validation_size
 from jaxsz.training.population import blank_batch, take
 from jaxsz.training.step import Program
 
@@ -45,7 +47,7 @@ class Feed:
         self._train, self._target = experiment.train, experiment.target
         train, model = config.train, program.model.clone(axis_name=None)
         self.validation: Part = experiment.validation.balanced_sample(
-            train.validation_windows, config.seed
+            validation_size(config, experiment), config.seed
         )
         self._plan = BatchPlan(
             self._train.main_labels,
@@ -69,11 +71,14 @@ class Feed:
         self.load_validation = (cached if len(sources[0]) <= room else load_windows)(sources[0])
         self._loads = [(cached if self._in_memory else load_windows)(w) for w in sources[1:]]
 
-    def batches(self, start: int, stop: int) -> Iterator[Batch]:
+    def batches(self, start: int, stop: int) -> Generator[Batch, None, None]:
+        """Close it, to end its threads."""
         if self._in_memory:  # A lookup in one array, which TensorFlow would only slow down.
-            return map(self.load, range(start, stop))
+            yield from map(self.load, range(start, stop))
+            return
         flat = stream(lambda step: flatten_dict(self.load(step)), start, stop)
-        return map(unflatten_dict, flat)
+        with contextlib.closing(flat):
+            yield from map(unflatten_dict, flat)
 
     def load(self, step: int) -> Batch:
         """This host's share of the step's batch."""

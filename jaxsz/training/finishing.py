@@ -12,10 +12,10 @@ from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import results
 from jaxsz.runs.parts import Data
 from jaxsz.runs.record import WEIGHTS, Record
-from jaxsz.runs.scorers import make_scorer
 from jaxsz.runs.seen import qualified_ids
 from jaxsz.runs.weights import write_weights
 from jaxsz.training.experiment import Experiment
+from jaxsz.training.scoring import Logits
 
 _VALIDATION_KEYS = ("patients", "window", "event", "vote", "recording", "second_task")
 
@@ -27,11 +27,17 @@ def finish_run(
     data: Data,
     weights: Tree,
     members: list[Settings],
+    scores: tuple[Logits, Logits],
 ) -> None:
-    """Writes the rest of a claimed folder. `members` has the candidates of each of `weights`."""
+    """Writes the rest of a claimed folder.
+
+    `members` has the candidates of each of `weights`, and `scores` their mean logits of the
+    validation and the test windows.
+    """
+    if not is_primary():
+        return
     dataset, parent, validation = experiment.dataset, experiment.parent, experiment.validation
-    scorer = make_scorer(config, experiment.spec, weights)
-    logits, calibration = validation.logits(scorer, "Validating"), Calibration()
+    (logits, test_logits), calibration = scores, Calibration()
     if config.events.calibrate:
         calibration = fit_calibration(logits[experiment.tasks[0].name], validation.main_labels)
     validated = validation.predictions(logits, calibration)
@@ -62,9 +68,7 @@ def finish_run(
         adapted_to=experiment.target_name,
         target=experiment.target_paths,
     )
-    tested = experiment.test.predictions(experiment.test.logits(scorer, "Testing"), calibration)
-    if not is_primary():
-        return
+    tested = experiment.test.predictions(test_logits, calibration)
     metrics = results.measure(config, record, dataset, tested, shared=config.split == "windows")
     summary = summarise(validated, config.events, record.threshold, points=points)
     metrics["validation"] = {key: summary[key] for key in _VALIDATION_KEYS if key in summary}

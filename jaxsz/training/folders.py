@@ -10,10 +10,10 @@ from filelock import FileLock, Timeout
 
 from data_pipeline.errors import InputError
 from data_pipeline.store.dataset import Dataset
-from jaxsz.config import Config, to_toml
-from jaxsz.config.settings import differences
+from jaxsz.config import Config, settings_of, to_toml
+from jaxsz.config.settings import differences, flatten, since_made_automatic
 from jaxsz.parallel import hosts
-from jaxsz.recipes import load_recipe
+from jaxsz.recipes import load_recipe, read_toml
 from jaxsz.runs import record
 from jaxsz.runs.files import read_json, unwritable, write_json, write_whole
 
@@ -59,8 +59,9 @@ def _check_same_job(folder: Path, config: Config, origin: Mapping[str, str]) -> 
         for key in sorted(held.keys() | origin.keys())
         if held.get(key) != origin.get(key)
     ]
-    if (folder / record.CONFIG).is_file():
-        changes += differences(load_recipe(folder / record.CONFIG), config)
+    if (file := folder / record.CONFIG).is_file():
+        automatic = since_made_automatic(flatten(read_toml(file)), settings_of(config))
+        changes += differences(load_recipe(file, automatic), config)
     if changes:
         state = "a finished" if (folder / record.METRICS).is_file() else "an unfinished"
         raise InputError(

@@ -1,8 +1,9 @@
 """Shows training as it goes: a progress bar, `history.jsonl`, and TensorBoard if asked."""
 
+import itertools
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,25 @@ from tqdm.auto import tqdm
 
 from data_pipeline.errors import InputError
 from jaxsz.parallel.hosts import is_primary
-from jaxsz.runs.files import to_json, write_whole
+from jaxsz.runs.files import to_json, unwritable, write_whole
+from jaxsz.runs.network import Batch
 from jaxsz.runs.record import HISTORY
 from jaxsz.training.standings import Row, Standing
 
 logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 20
+_STEPS_TO_SETTLE, _SECONDS_TO_JUDGE, _MOST_WAITING = 10, 30, 0.3
 
 
 class Journal:
-    def __init__(self, folder: Path, steps: int, done: int, *, tensorboard: bool) -> None:
-        self._folder, self._steps = folder, steps
+    def __init__(
+        self, folder: Path, standings: Sequence[Standing], left: range, *, tensorboard: bool
+    ) -> None:
+        done, steps = left.start, left.stop
+        self._folder, self._standings, self._steps = folder, standings, steps
+        if is_primary():  # A kill may have left lines from after the checkpoint.
+            write_history(folder, standings)
         self._board = _tensorboard(folder, done) if tensorboard and is_primary() else None
         quiet = None if is_primary() else True
         self._bar = tqdm(
@@ -29,16 +37,37 @@ class Journal:
         )
         self._began, self._last_line = (time.monotonic(), done), time.monotonic()
 
+    def timed(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Passes batches on, and says once if training spends much of its time waiting for them."""
+        yield from itertools.islice(batches, _STEPS_TO_SETTLE)
+        began, waited = time.monotonic(), 0.0
+        while waited < _MOST_WAITING * max((asked := time.monotonic()) - began, _SECONDS_TO_JUDGE):
+            if (batch := next(batches, None)) is None:
+                return
+            waited += time.monotonic() - asked
+            yield batch
+        logger.warning(
+            "Training waits for its input %.0f%% of the time. Give the job more CPU cores, or "
+            "copy the store to a local disk (for a corpus, point JAXSZ_CACHE at one).",
+            100 * waited / (asked - began),
+        )
+        yield from batches
+
     def advance(self, step: int) -> None:
         self._bar.update(step - self._bar.n)
 
-    def record(self, step: int, standings: Sequence[Standing]) -> None:
+    def record(self, step: int) -> None:
         if not is_primary():
             return
-        write_history(self._folder, standings)
+        standings = self._standings
         latest = {
             i: s.history[-1] for i, s in enumerate(standings) if s.history[-1]["step"] == step
         }
+        try:
+            with (self._folder / HISTORY).open("a") as file:
+                file.writelines(_line(trial, row) for trial, row in latest.items())
+        except OSError as error:
+            raise unwritable(self._folder / HISTORY, error.strerror) from error
         for trial, row in latest.items() if self._board else ():
             for name, value in row.items():
                 if isinstance(value, float):
@@ -65,10 +94,14 @@ class Journal:
 
 
 def write_history(folder: Path, standings: Sequence[Standing]) -> None:
-    """One line for each evaluation and trial. It is written whole, so a resume repeats none."""
-    rows = [row | {"trial": i} for i, standing in enumerate(standings) for row in standing.history]
-    lines = (to_json(row, indent=None) + "\n" for row in sorted(rows, key=lambda row: row["step"]))
-    write_whole(folder / HISTORY, "".join(lines))
+    """One line for each evaluation and trial."""
+    rows = [(trial, row) for trial, standing in enumerate(standings) for row in standing.history]
+    rows.sort(key=lambda pair: pair[1]["step"])
+    write_whole(folder / HISTORY, "".join(itertools.starmap(_line, rows)))
+
+
+def _line(trial: int, row: Row) -> str:
+    return to_json(row | {"trial": trial}, indent=None) + "\n"
 
 
 def _tensorboard(folder: Path, done: int) -> Any:

@@ -23,6 +23,7 @@ from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.feed import Feed
 from jaxsz.training.journal import Journal
+from jaxsz.training.length import evaluation_interval, total_steps
 from jaxsz.training.standings import Row, Standing
 from jaxsz.training.step import State
 from jaxsz.training.validation import validate
@@ -33,6 +34,7 @@ Prune = Callable[[Sequence[Standing]], Sequence[int]]
 """Given every trial's standing after an evaluation, the indices of those to give up."""
 
 _STEPS_IN_FLIGHT = 4
+_STEPS_BETWEEN_CLOCKS = 100  # Hosts must agree on the time, which would slow every step.
 _CHECKPOINT_COST = 0.05  # The largest share of the time that checkpoints may take.
 
 
@@ -88,8 +90,8 @@ def plan_stages(config: Config, experiment: Experiment) -> list[tuple[Stage, ran
     stages = network.build_model(config, experiment.spec).stages()
     stages = stages if experiment.target is None else stages[-1:]
     ends = np.cumsum([stage.share for stage in stages])
-    plan, start = [], 0
-    for stage, end in zip(stages, ends / ends[-1] * config.train.steps, strict=True):
+    plan, start, steps = [], 0, total_steps(config, experiment)
+    for stage, end in zip(stages, ends / ends[-1] * steps, strict=True):
         plan.append((stage, range(start, start := max(round(end), start + 1))))
     return plan
 
@@ -112,7 +114,10 @@ class _Loop:
             self.pending = [{k: np.float32(v) for k, v in m.items()} for m in progress["pending"]]
             logger.info("Going on from step %d.", self.step)
         self.journal = Journal(
-            folder, self.stages[-1][1].stop, self.step, tensorboard=self.config.train.tensorboard
+            folder,
+            self.standings,
+            range(self.step, self.stages[-1][1].stop),
+            tensorboard=self.config.train.tensorboard,
         )
         self.next_save = time.monotonic() + self.config.train.checkpoint_seconds
         self._warn_of_idle_devices()
@@ -143,11 +148,14 @@ class _Loop:
         feed = Feed(self.config, self.experiment, program, placement, best, len(steps))
         take_step, numbers = population.compiled_step(program, placement), state.numbers
         state = placement.put_trials(state)
-        with hosts.stop_requests() as stop_signal:
-            for batch in feed.batches(self.step, steps.stop):
+        interval = evaluation_interval(self.config, self.experiment)
+        batches = feed.batches(self.step, steps.stop)
+        with hosts.stop_requests() as stop_signal, contextlib.closing(batches):
+            for batch in self.journal.timed(batches):
                 state, metrics = take_step(state, placement.put_batch(batch))
                 self._count(metrics)
-                if (self.step - steps.start) % train.eval_every == 0 or self.step == steps.stop:
+                evaluates = (self.step - steps.start) % interval == 0 or self.step == steps.stop
+                if evaluates:
                     size = train.batch_size // train.accumulate
                     rows = validate(program, placement, feed, state.weights, numbers, size)
                     best = self._judge(stage, rows, state, best)
@@ -156,8 +164,9 @@ class _Loop:
                     if 2 * sum(s.status == "pruned" for s in self.standings) >= len(rows):
                         self._save(index, state, best)
                         raise Thinned(self.standings)
-                    if hosts.agree(time.monotonic() >= self.next_save):
-                        self._save(index, state, best)
+                may_save = evaluates or len(self.pending) % _STEPS_BETWEEN_CLOCKS == 0
+                if may_save and hosts.agree(time.monotonic() >= self.next_save):
+                    self._save(index, state, best)
                 if number := stop_signal():
                     self._save(index, state, best)
                     logger.warning("Saved step %d. Run the same command to go on.", self.step)
@@ -186,7 +195,7 @@ class _Loop:
             improved.append(standing.observe(row, train.monitor, train.patience))
         for trial in self.prune(self.standings) if self.prune else ():
             self.standings[trial].status = "pruned"
-        self.journal.record(self.step, self.standings)
+        self.journal.record(self.step)
         if not any(improved):
             return best
         return jax.tree.map(

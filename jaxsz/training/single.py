@@ -22,8 +22,10 @@ from jaxsz.runs.scorers import build_baseline, load_windows, map_batches
 from jaxsz.training.experiment import Experiment, plan_experiment
 from jaxsz.training.finishing import finish_run
 from jaxsz.training.folders import claim, describe_data, digest
+from jaxsz.training.length import announce_length, total_steps
 from jaxsz.training.loop import fit
 from jaxsz.training.population import take
+from jaxsz.training.scoring import discard_blocks, score_networks
 from jaxsz.training.standings import Standing
 from jaxsz.training.starting import starting_weights
 
@@ -100,7 +102,9 @@ def train_run(
             fitted = fit(trials, experiment, weights, folder)
             kept = choose_members(config, members, fitted.standings)
             weights, members = take(fitted.weights, kept), [members[index] for index in kept]
-        finish_run(folder, config, experiment, data, weights, members)
+        scores = score_networks(folder, config, experiment, weights).mean_of(range(len(members)))
+        finish_run(folder, config, experiment, data, weights, members, scores)
+        discard_blocks(folder)
 
 
 def _announce(config: Config, experiment: Experiment) -> None:
@@ -116,6 +120,7 @@ def _announce(config: Config, experiment: Experiment) -> None:
         "/".join(str(len(p if config.split == "windows" else p.patients)) for p in parts),
         config.split if dataset.has_patient_ids or config.split == "windows" else "recordings",
     )
+    announce_length(config, experiment)
 
 
 def choose_members(
@@ -142,7 +147,7 @@ def choose_members(
 def _fit_baseline(config: Config, experiment: Experiment, folder: Path) -> Tree:
     baseline = build_baseline(config, experiment.spec)
     sample = experiment.train.balanced_sample(
-        config.train.steps * config.train.batch_size, config.seed
+        total_steps(config, experiment) * config.train.batch_size, config.seed
     )
     load = load_windows(sample.windows)
     features = map_batches(lambda batch: baseline.features(**batch), load, len(sample), "Features")
