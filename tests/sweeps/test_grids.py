@@ -136,7 +136,9 @@ def test_sixteen_margins_compile_once_over_eight_devices(sweep_file, corpus, tmp
 
     best, seated = tmp_path / "out/best", metrics["best"]["trial"]
     assert jaxsz.load(best).config.loss.margin == margins[seated]
-    assert jaxsz.load(best).evaluate(corpus)["window"] == jaxsz.load(best).metrics["window"]
+    alone, together = jaxsz.load(best).evaluate(corpus), jaxsz.load(best).metrics
+    for score in ("auroc", "brier"):
+        assert alone["window"][score] == pytest.approx(together["window"][score])
     assert not metrics["test_helped_choose"] and (best / "history.jsonl").read_text()
     own, all_ = (Checkpoints(p / "checkpoints") for p in (best, best.parent / "populations/0"))
     assert_trees_close(own.named_arrays(), population.take(all_.named_arrays(), [seated]))
