@@ -10,3 +10,4 @@ keep_importable(
     store=("dataset",),
     sampling=("batches", "splits", "tasks", "tfds"),
 )
+keep_importable(f"{__name__}.corpora", files=("table", "text"))

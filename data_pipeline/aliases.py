@@ -22,9 +22,9 @@ class _Aliases(MetaPathFinder, Loader):
 
 
 def keep_importable(package: str, **rooms: tuple[str, ...]) -> None:
-    """Makes `package.name` the same module as `package.room.name`."""
+    """Makes `package.name` the same module as `data_pipeline.room.name`."""
     homes = {
-        f"{package}.{name}": f"{package}.{room}.{name}"
+        f"{package}.{name}": f"{__package__}.{room}.{name}"
         for room, names in rooms.items()
         for name in names
     }

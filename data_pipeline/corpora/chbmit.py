@@ -7,9 +7,9 @@ from pathlib import Path
 
 from data_pipeline.corpora.events import events_or_none, make_event
 from data_pipeline.corpora.folder import Folder, name_some
-from data_pipeline.corpora.text import parse_number, read_fields
 from data_pipeline.corpus import UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.text import parse_number, read_fields
 
 SAME_PERSON = {"chb21": "chb01"}
 

@@ -8,12 +8,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from data_pipeline import montage
 from data_pipeline.corpora import read_corpus
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.corpus import UNTYPED, Entry
 from data_pipeline.errors import InputError
+from data_pipeline.files.labels import Labels, describe_montage, own_channels
 from data_pipeline.files.recording import Recording, open_recording
+from data_pipeline.signal.montages import MONTAGES, choose_montage, derive, offered_by
 
 _USUAL_WINDOW_SECONDS = 4.0
 _ROUNDING_SECONDS = 0.01
@@ -49,7 +50,7 @@ def inspect_corpus(path: Path) -> dict[str, Any]:
         )
     problems += _missing_channels(entries, channels)
 
-    offered = montage.offered_by(channels)
+    offered = offered_by(channels)
     splits = sorted({entry.split for entry in entries if entry.split})
     columns = sorted({column for entry in entries for column in entry.labels})
     return {
@@ -68,9 +69,9 @@ def inspect_corpus(path: Path) -> dict[str, Any]:
         },
         "rates": {f"{rate:g}": count for rate, count in sorted(rates.items())},
         "line_freqs": _count([f"{entry.line_freq:g}" for entry in entries if entry.line_freq]),
-        "montages": _count([montage.describe_montage(labels) for labels in channels]),
+        "montages": _count([describe_montage(labels) for labels in channels]),
         "derivable_montages": [
-            name for name, wanted in montage.MONTAGES.items() if all(map(offered, wanted))
+            name for name, wanted in MONTAGES.items() if all(map(offered, wanted))
         ],
         # Lost recordings come first, so that hundreds of small notes cannot hide one.
         "problems": sorted(problems, key=lambda problem: not _LOSS.search(problem)),
@@ -131,18 +132,18 @@ def _faults(entry: Entry, recording: Recording) -> Iterator[str]:
             yield f"{span} lies in a gap of the recording."
 
 
-def _missing_channels(entries: Sequence[Entry], channels: Sequence[montage.Labels]) -> list[str]:
+def _missing_channels(entries: Sequence[Entry], channels: Sequence[Labels]) -> list[str]:
     """Names the recordings that lack channels which most of the corpus has."""
     commonest = Counter(channels).most_common(1)[0][0]
     try:
-        _, expected = montage.choose_montage(
-            "auto", "double-banana", montage.offered_by(channels), montage.own_channels(commonest)
+        _, expected = choose_montage(
+            "auto", "double-banana", offered_by(channels), own_channels(commonest)
         )
     except InputError as error:
         return [str(error)]
     lacking: dict[tuple[str, ...], list[str]] = {}
     for entry, labels in zip(entries, channels, strict=True):
-        if missing := tuple(name for name, terms in montage.derive(expected, labels) if not terms):
+        if missing := tuple(name for name, terms in derive(expected, labels) if not terms):
             lacking.setdefault(missing, []).append(entry.name)
     return [
         f"No {', '.join(missing)} in {len(names):,} recording(s): {name_some(names)}."

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from data_pipeline.corpora.events import is_background, make_event, tidy_events
 from data_pipeline.corpora.folder import Folder, name_some
-from data_pipeline.corpora.table import Row, Table, read_table
 from data_pipeline.corpus import SPLIT_NAMES, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.table import Row, Table, read_table
 
 FILE_NAMES = ("manifest.csv", "manifest.tsv", "manifest.txt", "manifest.csv.csv")
 

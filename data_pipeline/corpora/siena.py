@@ -8,11 +8,11 @@ from pathlib import Path
 
 from data_pipeline.corpora.events import events_or_none, make_event
 from data_pipeline.corpora.folder import Folder, name_some
-from data_pipeline.corpora.table import read_table
-from data_pipeline.corpora.text import read_fields
 from data_pipeline.corpus import UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
 from data_pipeline.files.recording import open_recording
+from data_pipeline.files.table import read_table
+from data_pipeline.files.text import read_fields
 
 # The file as listed and the text as typed, to what was meant and why.
 CORRECTIONS = {

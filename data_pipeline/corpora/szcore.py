@@ -8,9 +8,9 @@ from pathlib import Path
 from data_pipeline.corpora.annotations import find_seizures
 from data_pipeline.corpora.events import events_or_none, is_background, make_event, tidy_events
 from data_pipeline.corpora.folder import Folder, name_some
-from data_pipeline.corpora.table import Table, read_table
 from data_pipeline.corpus import SPLIT_NAMES, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.table import Table, read_table
 
 logger = logging.getLogger(__name__)
 

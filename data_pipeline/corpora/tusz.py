@@ -15,10 +15,10 @@ from data_pipeline.corpora.events import (
     merge_events,
 )
 from data_pipeline.corpora.folder import Folder, name_some
-from data_pipeline.corpora.table import read_table
-from data_pipeline.corpora.text import parse_number, read_text
 from data_pipeline.corpus import SPLIT_NAMES, UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.table import read_table
+from data_pipeline.files.text import parse_number, read_text
 
 MAX_SEIZURE_ROWS = 20_000
 

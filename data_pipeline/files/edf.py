@@ -15,8 +15,8 @@ from data_pipeline import limits
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
 from data_pipeline.files.edf_header import SignalHeader, damaged, decode, read_header
+from data_pipeline.files.labels import eeg_signals
 from data_pipeline.files.signals import Piece, Recording, Signal
-from data_pipeline.montage import eeg_signals
 
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}
 # The last is how a Shift JIS mu reads in Latin-1.

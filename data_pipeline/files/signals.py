@@ -14,7 +14,7 @@ import numpy as np
 from data_pipeline import limits
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
-from data_pipeline.montage import eeg_signals
+from data_pipeline.files.labels import eeg_signals
 
 
 @dataclass(frozen=True)

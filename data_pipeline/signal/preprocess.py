@@ -11,10 +11,11 @@ import numpy as np
 
 from data_pipeline import limits
 from data_pipeline.errors import InputError
+from data_pipeline.files.labels import plain_label
 from data_pipeline.files.signals import Piece, Recording
-from data_pipeline.montage import STAND_IN, Terms, derive, fewest_channels, plain_label
 from data_pipeline.parallel import ordered_map
 from data_pipeline.signal.filters import Filter
+from data_pipeline.signal.montages import STAND_IN, Terms, derive, fewest_channels
 
 LARGEST_MICROVOLTS = float(np.finfo(np.float16).max)
 _SMALLEST_PEAK_MICROVOLTS = 1.0

@@ -10,8 +10,9 @@ import numpy as np
 
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
-from data_pipeline.montage import STAND_IN, Labels, fewest_channels
+from data_pipeline.files.labels import Labels
 from data_pipeline.problems import SKIPPED, report
+from data_pipeline.signal.montages import STAND_IN, fewest_channels
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.signal.windows import Grid, Pieces, Windowing, Windows, mirrored, shortfall
 from data_pipeline.store.sources import offer_corpus, offer_folder, open_offers

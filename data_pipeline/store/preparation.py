@@ -9,8 +9,8 @@ from data_pipeline.cache import digest, stores_folder
 from data_pipeline.corpus import Corpus, Event
 from data_pipeline.disk import read_json, write_json, writing_to
 from data_pipeline.errors import InputError
-from data_pipeline.montage import fewest_channels
 from data_pipeline.problems import SKIPPED
+from data_pipeline.signal.montages import fewest_channels
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.store.shards import Outcome, finished_shards, keep_only, write_shards
 from data_pipeline.store.survey import SIGNAL_VERSION, Survey, nothing_usable

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from data_pipeline.cache import digest, stores_folder
 from data_pipeline.corpora import read_corpus
 from data_pipeline.errors import InputError
-from data_pipeline.montage import Labels, choose_montage, fewest_channels, offered_by, own_channels
+from data_pipeline.files.labels import Labels, own_channels
+from data_pipeline.signal.montages import choose_montage, fewest_channels, offered_by
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.store import tfds_reader
 from data_pipeline.store.preparation import build_store

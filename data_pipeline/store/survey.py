@@ -10,8 +10,8 @@ from tqdm import tqdm
 from data_pipeline.corpus import Corpus, Entry
 from data_pipeline.disk import read_json, write_json, writing_to
 from data_pipeline.errors import InputError
+from data_pipeline.files.labels import Labels
 from data_pipeline.files.recording import open_recording
-from data_pipeline.montage import Labels
 
 SIGNAL_VERSION = 1
 """Raise it when the same file and settings come to give other labels or samples."""

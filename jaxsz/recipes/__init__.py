@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from data_pipeline.corpora.text import read_text
 from data_pipeline.errors import InputError
+from data_pipeline.files.text import read_text
 from data_pipeline.problems import report
 from jaxsz.config import Config, configure
 from jaxsz.config.settings import Settings, build_config, override

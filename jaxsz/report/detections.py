@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from data_pipeline.corpora import read_corpus
-from data_pipeline.corpora.table import read_table
 from data_pipeline.corpus import UNTYPED, Entry
 from data_pipeline.errors import InputError
+from data_pipeline.files.table import read_table
 from data_pipeline.signal.preprocess import Preprocessing
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.event_files import ABOUT, EVENTS

@@ -2,8 +2,9 @@
 
 import pytest
 
-from data_pipeline.corpora import events, folder, read_corpus, table, text
+from data_pipeline.corpora import events, folder, read_corpus
 from data_pipeline.errors import InputError
+from data_pipeline.files import table, text
 from data_pipeline.store.table import TABLE
 from tests.data_pipeline.corpora.layouts import CHBMIT, MANIFEST, SIENA, edf, mentions, write
 

@@ -9,8 +9,8 @@ from functools import cached_property, lru_cache
 from itertools import islice
 from pathlib import Path
 
-from data_pipeline.corpora.text import decimal_mark, parse_number, parse_seconds, read_text
 from data_pipeline.errors import InputError
+from data_pipeline.files.text import decimal_mark, parse_number, parse_seconds, read_text
 
 MAX_ROWS = 500_000
 MAX_COLUMNS = 1_000
