@@ -1,6 +1,7 @@
 """Which windows make a batch, and the tf.data pipeline that loads batches ahead of training."""
 
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import chain
@@ -95,11 +96,12 @@ class BatchPlan:
         return rows[host * share : (host + 1) * share]
 
 
-def stream(load: Callable[[int], Batch], start: int, stop: int) -> Iterator[Batch]:
+def stream(load: Callable[[int], Batch], start: int, stop: int) -> Generator[Batch, None, None]:
     """Gives `load(step)` for each step in order, loaded in parallel and ahead by tf.data.
 
     Every batch must have the same keys and types. An exception in `load` is raised here, as
-    itself, when its step is due.
+    itself, when its step is due. Once the stream has ended or is closed, `load` is not running
+    and is not called again.
     """
     if start >= stop:
         return
@@ -111,6 +113,8 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Iterator[Batc
     size = sum(np.asarray(value).nbytes for value in first.values())
     bundle = min(_BUNDLE_BYTES // (size + 1), _MOST_BUNDLED) or 1
     del first
+    loaders = min(core_count(), _MOST_LOADERS)
+    loading = threading.Semaphore(loaders)
 
     def guarded(step: int) -> list[np.ndarray]:
         try:
@@ -122,7 +126,8 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Iterator[Batc
         return blanks
 
     def bundled(step: np.int64) -> list[np.ndarray]:
-        return [array for each in range(step, step + bundle) for array in guarded(each)]
+        with loading:
+            return [array for each in range(step, step + bundle) for array in guarded(each)]
 
     def in_graph(step: Any) -> tuple[Any, ...]:
         types = [tf.as_dtype(blank.dtype) for blank in blanks]
@@ -135,24 +140,32 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Iterator[Batc
         tf.data.Dataset.range(start + 1, stop, bundle)
         .map(
             tf.autograph.experimental.do_not_convert(in_graph),
-            num_parallel_calls=min(core_count(), _MOST_LOADERS),
+            num_parallel_calls=loaders,
             deterministic=True,
         )
         .prefetch(_PREFETCHED)
         .with_options(options)
     )
-    arrays = chain.from_iterable(_one_ahead(bundles.as_numpy_iterator()))
-    for step in range(start + 1, stop):
-        batch = {key: next(arrays) for key in keys}
-        if step in failures:
-            raise failures[step]
-        yield batch
+    # A thread asks, since tf.data takes milliseconds even to hand over what it has ready.
+    asker = ThreadPoolExecutor(1, "batches")
+    arrays = chain.from_iterable(_one_ahead(bundles.as_numpy_iterator(), asker))
+    try:
+        for step in range(start + 1, stop):
+            batch = {key: next(arrays) for key in keys}
+            if step in failures:
+                raise failures[step]
+            yield batch
+    finally:
+        stop = start  # Loads that are yet to begin give blanks, and those under way are awaited.
+        asker.shutdown()
+        for _ in range(loaders):
+            loading.acquire()
+        loading.release(loaders)
+        del arrays  # A traceback would keep tf.data's threads and buffers.
 
 
-def _one_ahead(bundles: Iterator[Any]) -> Iterator[Any]:
-    """Asks in a thread, since tf.data takes milliseconds even to hand over what it has ready."""
-    with ThreadPoolExecutor(1, "batches") as thread:
-        coming = thread.submit(next, bundles, None)
-        while (bundle := coming.result()) is not None:
-            coming = thread.submit(next, bundles, None)
-            yield bundle
+def _one_ahead(bundles: Iterator[Any], asker: ThreadPoolExecutor) -> Iterator[Any]:
+    coming = asker.submit(next, bundles, None)
+    while (bundle := coming.result()) is not None:
+        coming = asker.submit(next, bundles, None)
+        yield bundle

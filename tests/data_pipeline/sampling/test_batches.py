@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -88,16 +89,19 @@ def test_a_failure_is_raised_as_itself_when_its_step_is_due():
 
 
 def test_a_stream_that_is_left_early_ends_its_thread_and_loads_little_more():
-    def fetching():
-        return [thread for thread in threading.enumerate() if thread.name.startswith("batches")]
+    begun, ended, before = [], [], set(threading.enumerate())
 
-    before, asked = fetching(), []
-    batches = stream(lambda step: asked.append(step) or load(step), 0, 10**6)
-    next(batches), next(batches)
-    assert len(fetching()) == len(before) + 1
-    batches.close()
-    assert fetching() == before
-    assert max(asked) < 100
+    def watched(step):
+        begun.append(step)
+        batch = load(step)
+        ended.append(step)
+        return batch
+
+    with contextlib.closing(stream(watched, 0, 10**6)) as batches:
+        next(batches), next(batches)
+        (own,) = [t for t in set(threading.enumerate()) - before if t.name.startswith("batches")]
+    assert not own.is_alive()
+    assert sorted(begun) == sorted(ended) and max(begun) < 100
 
 
 def test_tensorflow_loads_in_silence_and_without_keras():
