@@ -2,8 +2,9 @@
 
 import os
 import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,6 +12,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 32
+_WAITING_THREADS = 16
+_SHORT_WAIT_SECONDS = 2e-4
 
 
 def core_count() -> int:
@@ -46,3 +49,16 @@ def ordered_map(
         if stop:
             stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def overlap_waits(read: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Calls `read` on each item: in turn while that is quick, and on many threads once it is not.
+
+    Threads slow reads from memory down, and speed those from a disk or a network up.
+    """
+    left, began = iter(items), time.perf_counter()
+    for done, item in enumerate(left, 1):
+        read(item)
+        if time.perf_counter() - began > (done + 2) * _SHORT_WAIT_SECONDS and done < len(items):
+            threads = min(len(items) - done, _WAITING_THREADS)
+            list(ordered_map(lambda _: list(map(read, left)), range(threads), threads))

@@ -11,6 +11,7 @@ import numpy as np
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
 from data_pipeline.files.labels import Labels
+from data_pipeline.parallel import overlap_waits
 from data_pipeline.problems import SKIPPED, report
 from data_pipeline.signal.montages import STAND_IN, fewest_channels
 from data_pipeline.signal.preprocess import Preprocessing
@@ -59,10 +60,12 @@ class Dataset:
         mask_of = lru_cache(None)(
             lambda missing: [name not in missing for name in _plain(channels)]
         )
-        recordings, problems, self._homes = [], [], []
+        recordings, problems, places = [], [], []
+        self._homes: list[tuple[Reader, list[int] | None]] = []
         for name, reader, table in zip(names, readers, tables, strict=True):
             stored = table.preprocessing.channels
             columns = None if stored == channels else [stored.index(c) for c in channels]
+            self._homes.append((reader, columns))
             problems += [f"{name}: {p}" if len(tables) > 1 else p for p in table.problems]
             for i, recording in enumerate(table.recordings):
                 if columns:
@@ -77,7 +80,7 @@ class Dataset:
                 if len(tables) > 1:
                     recording = _qualified(recording, name)
                 recordings.append(recording)
-                self._homes.append((reader, i, columns))
+                places.append((len(self._homes) - 1, i))
         if not recordings:
             raise InputError(
                 f"No recording of {self.name} has {fewest} of the channels {', '.join(channels)}. "
@@ -88,6 +91,7 @@ class Dataset:
         self.recordings: tuple[StoredRecording, ...] = tuple(recordings)
         self.problems: tuple[str, ...] = tuple(dict.fromkeys((*problems, *_copies(recordings))))
         self._masks = np.array([mask_of(r.missing) for r in recordings])
+        self._places = np.array(places)
         self.pieces = _pieces(recordings)
 
     def windows(self, windowing: Windowing) -> Windows:
@@ -106,36 +110,39 @@ class Dataset:
 
     def read(self, piece: np.ndarray, start: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
         """The signals and masks of windows; `Windows.gather` is the way to call it."""
-        pieces = self.pieces
-        recordings = pieces.recording[piece]
-        eeg = np.empty((len(piece), grid.n_times, self._masks.shape[1]), SAMPLE)
-        if not len(piece):
-            return eeg, self._masks[recordings]
-        # Unlike NumPy, a memoryview copies without giving up the interpreter's lock, which a
-        # loading thread would have to win back from the training loop after every window.
-        target, size = eeg.data.cast("B"), eeg[0].nbytes
-        lengths = pieces.length[piece]
-        places = np.stack([recordings, pieces.start[piece], lengths, start - grid.before], axis=1)
-        n_times = grid.n_times
-        for row, (recording, origin, length, first) in enumerate(places.tolist()):
-            reader, index, columns = self._homes[recording]
-            if first >= 0 and first + n_times <= length:
-                window = reader.read(index, origin + first, origin + first + n_times)
+        recordings, lengths = self.pieces.recording[piece], self.pieces.length[piece]
+        origins, firsts, n_times = self.pieces.start[piece], start - grid.before, grid.n_times
+        homes, indices = self._places[recordings].T
+        eeg = np.empty((len(piece), n_times, self._masks.shape[1]), SAMPLE)
+        at_edge = (firsts < 0) | (firsts + n_times > lengths)
+        singly = at_edge.copy()
+        for home, (reader, columns) in enumerate(self._homes):
+            if not isinstance(reader, StoreReader):
+                singly |= homes == home
+            elif len(rows := np.flatnonzero((homes == home) & ~singly)):
+                signals = reader.gather(indices[rows], (origins + firsts)[rows], n_times)
+                if len(rows) == len(eeg) and not columns:
+                    return signals, self._masks[recordings]
+                eeg[rows] = signals.take(columns, axis=2) if columns else signals
+
+        def read_one(row: int) -> None:
+            (reader, columns), first = self._homes[homes[row]], firsts[row]
+            if at_edge[row]:
+                samples = origins[row] + mirrored(first, first + n_times, lengths[row])
+                signal = _read(reader, indices[row], samples.min(), samples.max() + 1)
+                signal = signal.take(samples - samples.min(), axis=0)
             else:
-                window = _read_rows(
-                    reader, index, origin + mirrored(first, first + n_times, length)
-                )
-            if columns:
-                signal = np.frombuffer(window, SAMPLE).reshape(n_times, -1)
-                window = signal.take(columns, axis=1).data.cast("B")
-            target[row * size : (row + 1) * size] = window
+                first += origins[row]
+                signal = _read(reader, indices[row], first, first + n_times)
+            eeg[row] = signal.take(columns, axis=1) if columns else signal
+
+        overlap_waits(read_one, np.flatnonzero(singly).tolist())
         return eeg, self._masks[recordings]
 
 
-def _read_rows(reader: Reader, recording: int, rows: np.ndarray) -> memoryview:
-    first, stop = int(rows.min()), int(rows.max()) + 1
-    signal = np.frombuffer(reader.read(recording, first, stop), SAMPLE)
-    return signal.reshape(stop - first, -1).take(rows - first, axis=0).data.cast("B")
+def _read(reader: Reader, recording: int, first: int, stop: int) -> np.ndarray:
+    data = reader.read(int(recording), int(first), int(stop))
+    return np.frombuffer(data, SAMPLE).reshape(stop - first, -1)
 
 
 def _plain(channels: Labels) -> list[str]:

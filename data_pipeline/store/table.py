@@ -12,7 +12,7 @@ from data_pipeline.corpus import STORE_TABLE, Event
 from data_pipeline.disk import read_json
 from data_pipeline.errors import InputError
 from data_pipeline.signal.preprocess import Preprocessing
-from data_pipeline.store.slices import Slices
+from data_pipeline.store.slices import Slices, UnreadableError
 
 FORMAT = 1
 TABLE = STORE_TABLE
@@ -184,3 +184,12 @@ class StoreReader:
             return self._shards.read(recording, first * self._row_bytes, size)
         except OSError as error:
             raise _lost(self._folder, self.table.recordings[recording]) from error
+
+    def gather(self, recordings: np.ndarray, firsts: np.ndarray, n_times: int) -> np.ndarray:
+        """Many reads of one length at once, as samples `[read, time, channel]`."""
+        try:
+            size = n_times * self._row_bytes
+            data = self._shards.gather(recordings, firsts * self._row_bytes, size)
+        except UnreadableError as error:
+            raise _lost(self._folder, self.table.recordings[error.index]) from error
+        return data.view(SAMPLE).reshape(len(data), n_times, -1)
