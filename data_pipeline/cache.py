@@ -1,5 +1,6 @@
 """Where prepared stores, compiled programs and the CPU kernels are kept between runs."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -16,6 +17,17 @@ def cache_folder() -> Path:
 def stores_folder() -> Path:
     """The part of the cache that holds corpora prepared on first use."""
     return cache_folder() / "stores"
+
+
+def buckets_folder() -> Path:
+    """The part of the cache that holds local copies of data in buckets."""
+    return cache_folder() / "buckets"
+
+
+def mark_used(entry: Path) -> None:
+    """Dates a file or folder of the cache, so that cleaning can spare what is in use."""
+    with contextlib.suppress(OSError):
+        os.utime(entry)
 
 
 def digest(*values: object) -> str:

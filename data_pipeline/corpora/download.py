@@ -19,6 +19,7 @@ import requests
 from tqdm import tqdm
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import local
 
 __all__ = ["SOURCES", "download"]
 
@@ -81,7 +82,7 @@ def download(
         raise InputError("Bonn does not say whose segment is whose. Leave out the patients.")
     if mirror is not None and not re.match("https?://", mirror):
         raise InputError(f"The mirror {mirror!r} is no web address. Start it with https://.")
-    folder = Path(folder)
+    folder = local(folder)
     try:
         with requests.Session() as session:
             source = _Source(session, (mirror or SOURCES[name]).rstrip("/"), folder)

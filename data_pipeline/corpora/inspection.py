@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -14,6 +13,7 @@ from data_pipeline.corpus import UNTYPED, Entry
 from data_pipeline.errors import InputError
 from data_pipeline.files.labels import Labels, describe_montage, own_channels
 from data_pipeline.files.recording import Recording, open_recording
+from data_pipeline.places import Place, staged
 from data_pipeline.signal.montages import MONTAGES, choose_montage, derive, offered_by
 
 _USUAL_WINDOW_SECONDS = 4.0
@@ -23,9 +23,9 @@ _VALUES_SHOWN = 10
 _LOSS = re.compile(r"skipped|unlabelled|left out, as|not on disk", re.I)
 
 
-def inspect_corpus(path: Path) -> dict[str, Any]:
+def inspect_corpus(path: Place) -> dict[str, Any]:
     """A summary that JSON can hold. Seizures count as annotated, even past a recording's end."""
-    corpus = read_corpus(path)
+    corpus = read_corpus(staged(path))
     problems = list(corpus.problems)
     entries, seconds, channels = [], [], []
     rates: Counter[float] = Counter()

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from data_pipeline.disk import cannot_write, write_json, writing_to
 from data_pipeline.errors import InputError
+from data_pipeline.places import Place, staging
 from data_pipeline.sampling.tasks import DETECTION, label_windows, window_events
 from data_pipeline.sampling.tensorflow_setup import tensorflow, tensorflow_datasets
 from data_pipeline.signal.windows import Grid, Windowing, Windows
@@ -32,7 +33,7 @@ _OWN_FILE = re.compile(
 )
 
 
-def export_dataset(dataset: Dataset, windowing: Windowing, out: Path) -> int:
+def export_dataset(dataset: Dataset, windowing: Windowing, out: Place) -> int:
     """Writes every window, in time order, and returns their number.
 
     `tfds.builder_from_directory(out)` reads the result, and so does `open_dataset`. The splits are
@@ -41,11 +42,11 @@ def export_dataset(dataset: Dataset, windowing: Windowing, out: Path) -> int:
     Raises:
         InputError: There is no window, `out` holds other files, or the disk is full.
     """
-    out, windows = Path(out), dataset.windows(windowing)
+    windows = dataset.windows(windowing)
     if not len(windows):
         raise InputError(f"{dataset.name} has no window of {windows.seconds:g} s. Shorten it.")
     window_bytes = windows.n_times * len(dataset.preprocessing.channels) * SAMPLE.itemsize
-    with writing_to(out):
+    with staging(out, last=TABLE) as out, writing_to(out):
         _clear(out)
         if (needed := len(windows) * window_bytes) > shutil.disk_usage(out).free:
             size = tqdm.format_sizeof(needed, "B")

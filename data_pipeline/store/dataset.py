@@ -4,7 +4,6 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
 from data_pipeline.files.labels import Labels
 from data_pipeline.parallel import overlap_waits
+from data_pipeline.places import Place, staged, staging
 from data_pipeline.problems import SKIPPED, report
 from data_pipeline.signal.montages import STAND_IN, fewest_channels
 from data_pipeline.signal.preprocess import Preprocessing
@@ -197,7 +197,7 @@ def _pieces(recordings: Sequence[StoredRecording]) -> Pieces:
 
 
 def open_dataset(
-    paths: Sequence[Path],
+    paths: Sequence[Place],
     *,
     montage: str | Labels = "auto",
     paper_montage: str = "double-banana",
@@ -218,7 +218,7 @@ def open_dataset(
             all can derive; else their own channels.
         min_channels: A recording with fewer is skipped. By default half.
     """
-    folders = list({Path(path).resolve(): Path(path) for path in paths}.values())
+    folders = list({path.resolve(): path for path in map(staged, paths)}.values())
     if not folders:
         raise InputError("No data was given. Name a corpus folder, a store or a TFDS folder.")
     settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
@@ -229,8 +229,8 @@ def open_dataset(
 
 
 def prepare(
-    corpus_path: Path,
-    store_path: Path,
+    corpus_path: Place,
+    store_path: Place,
     *,
     montage: str | Labels = "auto",
     paper_montage: str = "double-banana",
@@ -242,15 +242,16 @@ def prepare(
 ) -> Dataset:
     """Prepares a corpus into a store, or updates the store. See `open_dataset` for settings."""
     settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
-    offer = offer_corpus(Path(corpus_path), min_channels, Path(store_path))
-    dataset = Dataset(*open_offers([offer], montage, paper_montage, settings), min_channels)
+    with staging(store_path, last=TABLE) as store:
+        offer = offer_corpus(staged(corpus_path), min_channels, store)
+        dataset = Dataset(*open_offers([offer], montage, paper_montage, settings), min_channels)
     report(dataset.problems)
     return dataset
 
 
-def open_store(path: Path) -> Dataset:
+def open_store(path: Place) -> Dataset:
     """Opens a store with the settings that it was prepared with."""
-    if not (Path(path) / TABLE).is_file():
+    if not ((store := staged(path)) / TABLE).is_file():
         raise InputError(f"{path} is not a finished store. Make one with `jaxsz prepare`.")
-    table = read_table(Path(path))
-    return Dataset([StoreReader(Path(path), table)], table.montage, table.preprocessing, 1)
+    table = read_table(store)
+    return Dataset([StoreReader(store, table)], table.montage, table.preprocessing, 1)

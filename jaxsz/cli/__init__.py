@@ -47,12 +47,10 @@ def _run(options: Namespace) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except InputError as error:
-        print(f"jaxsz: {printable(str(error))}", file=sys.stderr)
-        return BAD_INPUT
+        return _refuse(str(error))
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        print(f"jaxsz: {printable(cause)}. Correct that, and run it again.", file=sys.stderr)
-        return BAD_INPUT
+        return _refuse(f"{cause}. Correct that, and run it again.")
     except KeyboardInterrupt:
         return INTERRUPTED
     finally:
@@ -60,6 +58,11 @@ def _run(options: Namespace) -> int:
             logger.removeHandler(handler)
             logger.propagate = True
     return 0
+
+
+def _refuse(message: str) -> int:
+    print(f"jaxsz: {printable(message)}", file=sys.stderr)
+    return BAD_INPUT
 
 
 class _Formatter(logging.Formatter):

@@ -1,10 +1,13 @@
 """The commands and their arguments."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from data_pipeline.errors import InputError
+from data_pipeline.places import local, locate
 from jaxsz import __version__
+from jaxsz.cli.text import printable
 
 Option = Callable[[ArgumentParser], object]
 
@@ -33,7 +36,24 @@ def _argument(*names: str, **details: object) -> Option:
 
 
 def _path(name: str, description: str, **details: object) -> Option:
-    return _argument(name, type=Path, help=description, **details)
+    """A path or a URL. A bucket's stays text."""
+    return _argument(name, type=_explained(locate), help=description, **details)
+
+
+def _local(name: str, description: str, **details: object) -> Option:
+    return _argument(name, type=_explained(local), help=description, **details)
+
+
+def _explained(convert: Callable[[str], object]) -> Callable[[str], object]:
+    """For any other error, argparse would print "invalid value" in place of the message."""
+
+    def converted(text: str) -> object:
+        try:
+            return convert(text)
+        except InputError as error:
+            raise ArgumentTypeError(printable(str(error))) from None
+
+    return converted
 
 
 def _flag(name: str, description: str) -> Option:
@@ -62,7 +82,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
     run = _path("run", "the folder of a finished run")
     settings = _argument("settings", nargs="*", default=[], metavar="key=value", help="as seed=1")
     as_json = _flag("--json", "print the result as JSON")
-    plugin = _path(
+    plugin = _local(
         "--plugin",
         "a Python file that registers your own models or losses",
         action="append",
@@ -74,7 +94,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
         "demo": (
             "demo",
             "Simulate EEG, then train, detect, score and report.",
-            [_path("--out", "the folder to write (demo)", default=Path("demo"), metavar="DIR")],
+            [_local("--out", "the folder to write (demo)", default=Path("demo"), metavar="DIR")],
         ),
         "recipes": (
             "training",
@@ -86,7 +106,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
             "Download an open corpus.",
             [
                 _argument("corpus", help="chbmit, siena or bonn; tusz says how to apply"),
-                _path("folder", "where to put it (its name)", nargs="?"),
+                _local("folder", "where to put it (its name)", nargs="?"),
                 _argument("--patients", nargs="+", metavar="ID", help="only these"),
                 _argument("--mirror", metavar="URL", help="another address with the same files"),
             ],
@@ -117,7 +137,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
             "sweep",
             "Try many settings, and keep the best on validation patients.",
             [
-                _path("file", "the sweep's TOML file"),
+                _local("file", "the sweep's TOML file"),
                 data,
                 out,
                 _path(

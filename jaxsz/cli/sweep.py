@@ -18,7 +18,7 @@ def sweep(options: Namespace) -> None:
     if is_primary() and options.json:
         show(metrics, as_json=True)
     elif is_primary():
-        best = f"The winner is the run {options.out / metrics['best']['run']}."
+        best = f"The winner is the run {options.out}/{metrics['best']['run']}."
         lines = [_heading(metrics), *_table(metrics), *_notes(metrics), best]
         print("\n".join(map(printable, lines)))
 

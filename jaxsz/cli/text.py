@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from data_pipeline.places import with_urls
+
 Metrics = dict[str, Any]
 
 _NAMES = {
@@ -25,8 +27,8 @@ _ROWS = {
 
 
 def printable(text: str) -> str:
-    """Names from users' files must not reach a terminal as control codes."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+    """Names buckets by URL. Names from users' files must not reach a terminal as control codes."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in with_urls(text))
 
 
 def show(metrics: Metrics, *, as_json: bool) -> None:

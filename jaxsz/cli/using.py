@@ -4,6 +4,7 @@ import logging
 from argparse import Namespace
 
 import jaxsz
+from data_pipeline.places import staged
 from jaxsz.cli.text import show
 
 logger = logging.getLogger(__name__)
@@ -42,10 +43,11 @@ def score(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     from jaxsz.runs.record import CONFIG
 
-    if (options.source / CONFIG).is_file():
+    source = staged(options.source)
+    if (source / CONFIG).is_file():
         from jaxsz.runs.export import export_run
 
-        export_run(jaxsz.load(options.source), options.out)
+        export_run(jaxsz.load(source), options.out)
     else:
         from data_pipeline.sampling.tfds import export_dataset
         from data_pipeline.store.dataset import open_store
@@ -54,5 +56,5 @@ def export(options: Namespace) -> None:
         from jaxsz.runs.parts import windowing
 
         config = load_recipe(options.recipe, parse_assignments(options.settings))
-        export_dataset(open_store(options.source), windowing(config, training=True), options.out)
+        export_dataset(open_store(source), windowing(config, training=True), options.out)
     logger.info("Wrote %s.", options.out)

@@ -12,6 +12,7 @@ from data_pipeline.corpora.folder import Folder, list_folder, name_some
 from data_pipeline.corpora.szcore import read_events
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
+from data_pipeline.places import Place, staged
 from jaxsz.evaluation.scoring import average_patients, count_events, count_samples, sum_by_patient
 from jaxsz.evaluation.windows import Metrics
 
@@ -30,12 +31,13 @@ class _Annotated(NamedTuple):
     seconds: float | None
 
 
-def score_files(reference: Path, hypothesis: Path) -> Metrics:
+def score_files(reference: Place, hypothesis: Place) -> Metrics:
     """SzCORE's event and sample scores, summed within each patient and averaged over patients.
 
     A reference folder holds events files, or is a corpus in any layout. As in SzCORE, a reference
     events file without a hypothesis counts as a recording in which nothing was detected.
     """
+    reference, hypothesis = staged(reference), staged(hypothesis)
     for path in (reference, hypothesis):
         if not path.exists():
             raise InputError(f"{path} does not exist. Give two events files, or two folders.")

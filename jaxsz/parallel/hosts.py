@@ -1,6 +1,7 @@
 """Several hosts as one job, on JAX's own distributed runtime."""
 
 import contextlib
+import io
 import itertools
 import json
 import os
@@ -113,7 +114,20 @@ def from_primary(decide: Callable[[], Any]) -> Any:
 
 def arrays_of_primary(arrays: Any) -> Any:
     """The primary's tree of NumPy arrays, on every host. The others give one of its shapes."""
-    return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(arrays))
+    if jax.process_count() == 1:
+        return arrays
+    # As whole numbers, since a broadcast is a sum with zeros, which would turn -0.0 into 0.0.
+    content = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(arrays))
+    words = np.frombuffer(content + bytes(-len(content) % 4), np.uint32)
+    stream = io.BytesIO(multihost_utils.broadcast_one_to_all(words).tobytes())
+    return jax.tree.map(
+        lambda leaf: np.frombuffer(stream.read(leaf.nbytes), leaf.dtype).reshape(leaf.shape), arrays
+    )
+
+
+def those_with(flag: bool) -> list[int]:
+    """The hosts on which `flag` is true. All hosts must call this together."""
+    return np.flatnonzero(multihost_utils.process_allgather(np.int32(flag))).tolist()
 
 
 def check_same(job: str) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from data_pipeline.errors import InputError
 from data_pipeline.files.text import read_text
+from data_pipeline.places import staged
 from data_pipeline.problems import report
 from jaxsz.config import Config, configure
 from jaxsz.config.settings import Settings, build_config, override
@@ -51,8 +52,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 def _find(name: str, beside: Path) -> Path:
     if name in (path.stem for path in _FOLDER.glob("*.toml")):
         return _FOLDER / f"{name}.toml"
-    if (beside / name).is_file():
-        return (beside / name).resolve()
+    if (path := beside / staged(name)).is_file():
+        return path.resolve()
     raise InputError(
         f"{name} is neither a recipe nor a file. The nearest recipe is "
         f"{nearest(name, recipe_descriptions())}; `jaxsz recipes` lists them all."

@@ -14,6 +14,7 @@ from data_pipeline.corpora import read_corpus
 from data_pipeline.corpus import UNTYPED, Entry
 from data_pipeline.errors import InputError
 from data_pipeline.files.table import read_table
+from data_pipeline.places import locate, staged
 from data_pipeline.signal.preprocess import Preprocessing
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.event_files import ABOUT, EVENTS
@@ -95,6 +96,7 @@ class Detections:
 
     def _find_in_place(self) -> dict[str, Entry]:
         """Reads each folder that `detect` was given once, and a lone file without its folder."""
+        self._sources |= _staged_sources(self.abouts)
         given = defaultdict(list)
         for name, source in self._sources.items():
             if source.is_file():
@@ -121,6 +123,24 @@ class Detections:
                 found[name] = alike[0]
         self._sources |= {name: entry.path for name, entry in found.items()}
         return found
+
+
+def _staged_sources(abouts: dict[str, About]) -> dict[str, Path]:
+    """Recordings in a bucket come with the folder that `detect` was given, for its annotations."""
+    given = defaultdict[str, dict[str, list[str]]](dict)
+    sources: dict[str, Path] = {}
+    for name, about in abouts.items():
+        if isinstance(url := locate(about["source"]), str):
+            folder, *below = url.rsplit("/", name.count("/") + 1)
+            given[folder][name] = below
+    for folder, files in given.items():
+        with suppress(InputError):  # The detections stand without their recordings.
+            if len(files) == 1:
+                sources |= {name: staged(abouts[name]["source"]) for name in files}
+            else:
+                root = staged(folder)
+                sources |= {name: root.joinpath(*below) for name, below in files.items()}
+    return sources
 
 
 def _stem(recording: Path) -> Path:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import staged
 from data_pipeline.signal.windows import Windows
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config.schema import Events
@@ -18,7 +19,7 @@ from jaxsz.report.excerpts import Cutter, dataset_cutter
 from jaxsz.report.probe import Probe
 from jaxsz.report.timelines import Timeline, detection_timelines, window_timelines, worst_first
 from jaxsz.runs import record
-from jaxsz.runs.files import read_json
+from jaxsz.runs.files import open_folder, read_json
 from jaxsz.runs.parts import open_data, windowing
 from jaxsz.runs.run import Run, load
 
@@ -30,7 +31,6 @@ class Scored:
         metrics: Its scores; those of the best run for a sweep.
         sweep: A sweep's own `metrics.json`.
         homes: The folders that hold predictions, one a fold.
-        runs: The folders of the runs that made them.
     """
 
     def __init__(self, folder: Path, data: Sequence[Path] = ()) -> None:
@@ -44,8 +44,12 @@ class Scored:
             self.metrics = read_json(self.homes[0] / record.METRICS)
         elif self.kind == "crossval":
             self.homes = [folder / f"fold-{k}" for k in range(len(self.metrics["folds"]))]
+
+    @cached_property
+    def runs(self) -> list[Path]:
+        """The folders of the runs that made the predictions."""
         evaluated = self.metrics.get("sources", {}).get("run")
-        self.runs = [Path(evaluated)] if evaluated else self.homes
+        return [open_folder(evaluated)] if evaluated else self.homes
 
     @cached_property
     def predictions(self) -> list[Predictions]:
@@ -127,6 +131,7 @@ class Scored:
 
     def _open(self, paths: Sequence[str | Path], name: str, remedy: str) -> Dataset:
         """Opens data as the run reads it."""
+        paths = [staged(path) for path in paths]
         if not all(Path(path).exists() for path in paths):
             raise InputError(f"The data {name} is no longer where it was. {remedy}")
         return open_data(paths, self.run.config, self.run.record.preprocessing)

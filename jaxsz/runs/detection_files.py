@@ -7,13 +7,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from data_pipeline import places
 from data_pipeline.corpora import read_corpus
 from data_pipeline.corpora.folder import list_folder
 from data_pipeline.corpora.szcore import read_events
 from data_pipeline.errors import InputError
 from jaxsz.evaluation.event_files import ABOUT, EVENTS
 from jaxsz.runs.detection import Detection
-from jaxsz.runs.files import write_json, write_whole
+from jaxsz.runs.files import open_folder, write_json, write_whole
 from jaxsz.runs.run import Run
 
 logger = logging.getLogger(__name__)
@@ -23,11 +24,11 @@ PROBABILITIES = "_probabilities.tsv"
 
 def detect_files(
     run: Run,
-    paths: Sequence[Path],
-    out: Path,
+    paths: Sequence[places.Place],
+    out: places.Place,
     *,
     probabilities: bool = False,
-    events: Path | None = None,
+    events: places.Place | None = None,
     **options: Any,
 ) -> dict[Path, Detection]:
     """Writes each recording's events. One bad file does not stop the others, but fails the job.
@@ -37,7 +38,8 @@ def detect_files(
         events: A folder of events files, named as they would be in `out`, to label.
         options: Those of `Run.detect`.
     """
-    stems = output_stems(paths)
+    out, events = open_folder(out), open_folder(events) if events else None
+    stems = output_stems([places.staged(path) for path in paths])
     # Asked first, so that a rate which the run cannot support is refused once.
     run.operating_threshold(options.get("threshold"), options.get("false_alarms_per_day"))
     for stem in stems.values():
@@ -93,8 +95,8 @@ def _write(
     run: Run, source: Path, detection: Detection, stem: Path, *, probabilities: bool, given: bool
 ) -> None:
     about = {
-        "source": str(source.resolve()),
-        "run": str(run.path.resolve()),
+        "source": places.address(source),
+        "run": places.address(run.path),
         "recipe": run.config.recipe,
         "model": run.config.model["name"],
         "trained_on": run.record.corpus,
@@ -113,4 +115,4 @@ def _write(
     if probabilities:
         write_whole(Path(f"{stem}{PROBABILITIES}"), detection.probabilities_tsv())
     else:  # Those of an earlier run would pass for this one's.
-        Path(f"{stem}{PROBABILITIES}").unlink(missing_ok=True)
+        places.remove(Path(f"{stem}{PROBABILITIES}"))

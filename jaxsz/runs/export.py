@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-from pathlib import Path
 
 import jax
 import jax.export
 import jax.numpy as jnp
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import Place
 from jaxsz.parallel.mesh import over_trials
 from jaxsz.runs import network
-from jaxsz.runs.files import write_json, write_whole
+from jaxsz.runs.files import open_folder, write_json, write_whole
 from jaxsz.runs.parts import windowing
 from jaxsz.runs.run import Run
 
@@ -20,8 +20,9 @@ ABOUT = "preprocessing.json"
 PLATFORMS = ("cpu", "cuda", "tpu")
 
 
-def export_run(run: Run, out: Path) -> None:
+def export_run(run: Run, out: Place) -> None:
     """Writes `(eeg[batch, time, channel], mask[batch, channel]) -> probabilities[batch, class]`."""
+    out = open_folder(out)
     if (out / MODEL).exists() or (out / ABOUT).exists():
         raise InputError(f"{out} holds an export already. Choose a new folder.")
     run.network()  # Refuses a baseline.

@@ -5,8 +5,16 @@ import math
 from pathlib import Path
 from typing import Any
 
+from data_pipeline import places
 from data_pipeline.disk import replacing
 from data_pipeline.errors import InputError
+
+CHECKPOINTS = "checkpoints"
+
+
+def open_folder(place: places.Place) -> Path:
+    """A result's folder. For a bucket it is a local copy, which `write_whole` writes through."""
+    return places.working_copy(place, without=CHECKPOINTS)  # Only training needs them.
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
@@ -17,6 +25,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
     except OSError as error:
         raise unwritable(path, error.strerror) from error
+    places.publish(path)
 
 
 def unwritable(path: Path, cause: str | None) -> InputError:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_pipeline.places import locate
 from data_pipeline.sampling.tasks import Task, label_windows, task_windows, window_events
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.signal.windows import Windowing, Windows
@@ -32,8 +33,8 @@ def spec_of(preprocessing: Preprocessing, n_times: int, tasks: Sequence[Task]) -
     return Spec(preprocessing.channels, preprocessing.sfreq, n_times, heads)
 
 
-def data_paths(data: Data) -> list[Path]:
-    return [Path(data)] if isinstance(data, str | PathLike) else [Path(path) for path in data]
+def data_paths(data: Data) -> list[Path | str]:
+    return [locate(place) for place in ([data] if isinstance(data, str | PathLike) else data)]
 
 
 def open_data(data: Data, config: Config, like: Preprocessing | None = None) -> Dataset:

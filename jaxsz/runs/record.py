@@ -11,6 +11,7 @@ from data_pipeline.signal.preprocess import Preprocessing
 from jaxsz.evaluation.calibration import Calibration
 from jaxsz.evaluation.predictions import task_from_json
 from jaxsz.evaluation.windows import Metrics
+from jaxsz.runs import files
 from jaxsz.runs.files import read_json, write_json
 
 FORMAT = 1
@@ -21,7 +22,7 @@ RECORD = "run.json"
 WEIGHTS = "weights.safetensors"
 HISTORY = "history.jsonl"
 PREDICTIONS = "predictions.npz"
-CHECKPOINTS = "checkpoints"
+CHECKPOINTS = files.CHECKPOINTS
 METRICS = "metrics.json"
 """Written last, so it marks a folder as finished."""
 

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
+from data_pipeline.places import address
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config
 from jaxsz.evaluation.predictions import Predictions
@@ -44,4 +45,4 @@ def write(folder: Path, predictions: Predictions, metrics: Metrics) -> None:
 
 
 def absolute(data: Data) -> list[str]:
-    return [str(path.resolve()) for path in data_paths(data)]
+    return [address(place) for place in data_paths(data)]

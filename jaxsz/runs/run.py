@@ -4,15 +4,15 @@ import functools
 import logging
 from collections.abc import Sequence
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from data_pipeline import places
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
-from data_pipeline.files.recording import open_recording
+from data_pipeline.files.recording import Recording, open_recording
 from jaxsz.config.settings import BASELINE
 from jaxsz.evaluation.predictions import can_detect
 from jaxsz.evaluation.windows import Metrics
@@ -23,7 +23,7 @@ from jaxsz.parallel.hosts import is_primary
 from jaxsz.recipes import load_recipe
 from jaxsz.runs import network, record
 from jaxsz.runs.detection import Detection
-from jaxsz.runs.files import read_json
+from jaxsz.runs.files import open_folder, read_json
 from jaxsz.runs.parts import Data, Part, open_data, spec_of, windowing
 from jaxsz.runs.scanning import open_stream, scan
 from jaxsz.runs.scorers import Scorer, make_scorer
@@ -40,20 +40,21 @@ class Run:
     """A trained model with its preprocessing, calibration and threshold. `load` makes one.
 
     Attributes:
-        path: Its folder.
+        path: Its folder; for a run in a bucket, a local copy that lasts as long as the process.
         config: Its settings.
         spec: The channels, rate, input length and tasks of its model.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = open_folder(path)
         self.record = record.Record.read(self.path)
         self.config = load_recipe(self.path / record.CONFIG)
         self.spec = spec_of(self.record.preprocessing, self.record.n_times, self.record.tasks)
         self.weights = read_weights(self.path / record.WEIGHTS)
 
     def __repr__(self) -> str:
-        return f"<Run {self.path}: {self.config.model['name']} on {self.record.corpus}>"
+        where = places.with_urls(str(self.path))
+        return f"<Run {where}: {self.config.model['name']} on {self.record.corpus}>"
 
     @property
     def metrics(self) -> Metrics:
@@ -77,7 +78,7 @@ class Run:
             Each window's onset in seconds; float16 microvolts `[window, time, channel]`, context
             included; and bool `[window, channel]`, false for a missing channel.
         """
-        stream = open_stream(open_recording(source), self.config, self.record)
+        stream = open_stream(_open(source), self.config, self.record)
         strips, times = list(stream), np.arange(self.spec.n_times)
         eeg = np.concatenate([strip.signal[strip.starts[:, None] + times] for strip in strips])
         onsets = np.concatenate([strip.onsets for strip in strips])
@@ -95,7 +96,8 @@ class Run:
         """
         from jaxsz.runs import results
 
-        if out is not None and (Path(out) / record.METRICS).exists():
+        folder = None if out is None else open_folder(out)
+        if folder and (folder / record.METRICS).exists():
             raise InputError(f"{out} holds a result already. Choose a new folder.")
         dataset = open_data(data, self.config, self.record.preprocessing)
         part = Part.whole(dataset, self.record.tasks, windowing(self.config))
@@ -122,9 +124,9 @@ class Run:
         shared = include_seen and bool(seen)
         metrics = results.measure(self.config, self.record, dataset, predictions, shared=shared)
         metrics |= {"kind": "evaluation", "left_out": [] if include_seen else seen}
-        if out is not None and is_primary():
-            sources = {"run": str(self.path.resolve()), "data": results.absolute(data)}
-            results.write(Path(out), predictions, metrics | {"sources": sources})
+        if folder and is_primary():
+            sources = {"run": places.address(self.path), "data": results.absolute(data)}
+            results.write(folder, predictions, metrics | {"sources": sources})
         return metrics
 
     def detect(
@@ -154,7 +156,7 @@ class Run:
         if not chunk_seconds > 0:
             raise InputError(f"chunk_seconds={chunk_seconds} must be above 0.")
         threshold = self.operating_threshold(threshold, false_alarms_per_day)
-        found = scan(open_recording(source), self._scorer, self.config, self.record, chunk_seconds)
+        found = scan(_open(source), self._scorer, self.config, self.record, chunk_seconds)
         if events is None:
             detected = found.cut_events(self.config.events, threshold)
         else:
@@ -189,6 +191,10 @@ class Run:
     @functools.cached_property
     def _scorer(self) -> Scorer:
         return make_scorer(self.config, self.spec, self.weights, alone=True)
+
+
+def _open(source: "str | PathLike[str] | BaseRaw") -> Recording:
+    return open_recording(places.staged(source) if isinstance(source, str | PathLike) else source)
 
 
 def load(run: str | PathLike[str]) -> Run:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import local
 from jaxsz.bounds import Bounds
 from jaxsz.config import Config, configure, settings_of
 from jaxsz.config.schema import OPERATIONAL, Count, Index, NonNegative
@@ -118,7 +119,7 @@ def read_definition(file: SweepFile, changes: Mapping[str, Any]) -> Definition:
     """Reads a sweep file. `changes` replace its own keys, or else its base settings."""
     if isinstance(file, Mapping):
         return _define(dict(file), flatten(changes), Path())
-    if not (path := Path(file)).is_file():
+    if not (path := local(file)).is_file():
         raise InputError(f"The sweep file {path} does not exist. Give a TOML file.")
     table = read_toml(path)
     try:

@@ -155,7 +155,7 @@ class Job:
 
     def _pass_on(self, survivors: Sequence[Seat]) -> None:
         """Leaves the survivors as a smaller population, for any worker to take."""
-        staged = self._folder / "survivors"
+        staged = self._folder / ".survivors"  # Hidden, so that it is not sent to a bucket.
         hosts.from_primary(lambda: shutil.rmtree(staged, ignore_errors=True))
         if survivors:
             copy_checkpoint(self._folder, staged, [i for seat in survivors for i in seat.places])

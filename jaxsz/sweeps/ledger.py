@@ -4,13 +4,13 @@ Every file appears by rename, and a worker holds its population by a lock that t
 when the worker dies. So a kill at any moment leaves a state that the next worker can go on from.
 """
 
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from data_pipeline import places
 from data_pipeline.errors import InputError
 from jaxsz.config.settings import default_settings, since_made_automatic
 from jaxsz.runs import record
@@ -77,6 +77,7 @@ class Ledger:
                 f"{self.folder} holds a sweep that differs in {'; '.join(changes[:3])}"
                 f"{' and more' if changes[3:] else ''}. Repeat its command, or choose a new --out."
             )
+        places.take_over(self.folder)
 
     def run_folder(self, run: RunId) -> Path:
         seed, fold, initialisation = self._repeats[run.repeat]
@@ -116,15 +117,16 @@ class Ledger:
         """Enters a population, which goes on from the checkpoint in `staged` if there is one."""
         number = max(self.populations(), default=-1) + 1
         folder = self.population_folder(number)
-        shutil.rmtree(folder, ignore_errors=True)  # What a kill left of an earlier attempt.
+        places.remove(folder)  # What a kill left of an earlier attempt.
         write_json((staged or folder) / _MEMBERS, list(runs))
         if staged:
             staged.rename(folder)
+            places.publish(folder, last=_MEMBERS)
         return number
 
     def remove_population(self, number: int) -> None:
-        (self.population_folder(number) / _MEMBERS).unlink()
-        shutil.rmtree(self.population_folder(number))
+        places.remove(self.population_folder(number) / _MEMBERS)
+        places.remove(self.population_folder(number))
 
     def hold(self, number: int) -> BaseFileLock | None:
         """Takes a population, unless a living worker has it."""

@@ -15,7 +15,7 @@ from jaxsz.sweeps import memory, scores
 from jaxsz.sweeps.definition import Definition, Trial
 from jaxsz.sweeps.inputs import Inputs
 from jaxsz.sweeps.ledger import STUDY, Ledger, RunId
-from jaxsz.training.checkpoints import Checkpoints
+from jaxsz.training.checkpoints import has_checkpoint
 from jaxsz.training.length import total_steps
 from jaxsz.training.population import shape_of
 
@@ -88,9 +88,7 @@ class Schedule:
         homes = self._ledger.homes()
         for number in sorted({homes[run] for run in self._open_runs() if run in homes}):
             if lock := self._ledger.hold(number):
-                if not Checkpoints(
-                    self._ledger.population_folder(number) / record.CHECKPOINTS
-                ).exists:
+                if not has_checkpoint(self._ledger.population_folder(number) / record.CHECKPOINTS):
                     self._ledger.remove_population(number)
                 elif any(homes.get(run) == number for run in self._open_runs()):
                     self._held = lock

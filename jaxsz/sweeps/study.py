@@ -12,6 +12,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import TrialState
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import publish
 from jaxsz.config.settings import Settings
 from jaxsz.sweeps.space import Range, Space
 
@@ -40,7 +41,7 @@ class Study:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         with contextlib.suppress(FileNotFoundError), path.open("rb+") as journal:
             journal.truncate(journal.read().rfind(b"\n") + 1)  # A full disk leaves half a line.
-        self._space, self._seed = space, seed
+        self._path, self._space, self._seed = path, space, seed
         self._storage = JournalStorage(JournalFileBackend(str(path), _HeldAlready()))  # type: ignore[arg-type]
         self._study = optuna.create_study(
             storage=self._storage,
@@ -81,6 +82,7 @@ class Study:
                     raise
             else:
                 trial.set_user_attr("settings", settings)
+                publish(self._path)
                 return
 
     def should_prune(self, number: int, step: int, value: float) -> bool:
@@ -89,12 +91,14 @@ class Study:
         trial = optuna.Trial(self._study, trial_id)
         if step not in self._storage.get_trial(trial_id).intermediate_values:  # As after a resume.
             trial.report(value, step)
+            publish(self._path)
         return trial.should_prune()
 
     def tell(self, number: int, value: float | None) -> None:
         """A trial without a value counts as pruned, since the sampler ignores failures."""
         state = TrialState.PRUNED if value is None else TrialState.COMPLETE
         self._study.tell(number, value, state)
+        publish(self._path)
 
     def forget(self, number: int) -> None:
         self._study.tell(number, state=TrialState.FAIL)

@@ -9,13 +9,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from data_pipeline import places
 from data_pipeline.errors import InputError
 from jaxsz.config import Config
 from jaxsz.evaluation.windows import Metrics
 from jaxsz.parallel import hosts
 from jaxsz.parallel.compilation import keep_compiled_programs
 from jaxsz.runs import record
-from jaxsz.runs.files import read_json, write_json, write_whole
+from jaxsz.runs.files import open_folder, read_json, write_json, write_whole
 from jaxsz.runs.parts import Data
 from jaxsz.sweeps.definition import Definition, SweepFile, identity, read_definition
 from jaxsz.sweeps.inputs import Inputs
@@ -24,7 +25,8 @@ from jaxsz.sweeps.ledger import BEST, OUTCOME, TABLE, Ledger, RunId
 from jaxsz.sweeps.ranking import rank
 from jaxsz.sweeps.schedule import Schedule, program_key
 from jaxsz.sweeps.table import to_csv
-from jaxsz.training.checkpoints import Checkpoints
+from jaxsz.training.checkpoints import has_checkpoint
+from jaxsz.training.folders import check_shared
 from jaxsz.training.loop import copy_checkpoint
 
 logger = logging.getLogger(__name__)
@@ -55,10 +57,12 @@ def sweep(
     """
     definition = read_definition(file, settings or {})
     keep_compiled_programs()
-    inputs, ledger = Inputs(data, target, definition.adapts), Ledger(Path(out), definition.repeats)
+    ledger = Ledger(open_folder(out), definition.repeats)
+    inputs = Inputs(data, target, definition.adapts)
     if not ledger.begun:
         check_trials(definition, inputs)
     origin = inputs.plan(*_first_run(definition, 0)).origin
+    check_shared(ledger.folder)
     hosts.from_primary(lambda: ledger.begin(identity(definition) | origin | {"kind": "sweep"}))
 
     # The other hosts never look at it, as `from_primary` tells them what it says.
@@ -82,7 +86,7 @@ def sweep(
         metrics = hosts.from_primary(lambda: rank(definition, ledger, schedule.trials))
         _copy_winner(definition, inputs, ledger, schedule, metrics)
         hosts.from_primary(lambda: _write(ledger.folder, metrics))
-    return read_json(ledger.folder / record.METRICS)
+    return hosts.from_primary(lambda: read_json(ledger.folder / record.METRICS))
 
 
 def check_trials(definition: Definition, inputs: Inputs) -> None:
@@ -120,7 +124,7 @@ def _copy_winner(
         shutil.copytree(source, staged, ignore=shutil.ignore_patterns(".*", OUTCOME))
         write_json(staged / record.METRICS, read_json(source / record.METRICS) | {"sweep": about})
         number = ledger.homes().get(run, -1)
-        if not Checkpoints(ledger.population_folder(number) / record.CHECKPOINTS).exists:
+        if not has_checkpoint(ledger.population_folder(number) / record.CHECKPOINTS):
             return {"places": []}  # A baseline has none.
         runs = ledger.populations()[number]
         seated = seats(definition, inputs, runs, [schedule.trials[each.trial] for each in runs])
@@ -130,8 +134,9 @@ def _copy_winner(
         if found["places"]:
             copy_checkpoint(ledger.population_folder(found["population"]), staged, found["places"])
         if hosts.is_primary():
-            shutil.rmtree(best, ignore_errors=True)  # A longer search has found a better one.
+            places.remove(best, first=record.METRICS)  # A longer search has found a better one.
             staged.rename(best)
+            places.publish(best, last=record.METRICS)
 
 
 def _write(folder: Path, metrics: Metrics) -> None:

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from data_pipeline.errors import InputError
+from data_pipeline.places import staged
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, configure
 from jaxsz.config.settings import BASELINE, differences
+from jaxsz.runs.files import open_folder
 from jaxsz.runs.parts import Data, open_data, windowing
 from jaxsz.runs.results import absolute
 from jaxsz.runs.run import Run, load
@@ -43,7 +44,8 @@ def adapt(
     """
     parent = load(run.path if isinstance(run, Run) else run)
     record, config = parent.record, adapted_settings(parent, settings or {})
-    if data is None and not all(Path(path).exists() for path in record.data):
+    folder = open_folder(out)
+    if data is None and not all(staged(path).exists() for path in record.data):
         raise InputError(
             f"Adaptation needs the run's labelled data, which is no longer at "
             f"{', '.join(record.data)}. Give it with --data."
@@ -52,8 +54,8 @@ def adapt(
     dataset = open_data(data, config, record.preprocessing)
     experiment, origin = plan_adaptation(config, parent, dataset, target)
     members = record.members if len(record.members) > 1 else None
-    train_run(config, experiment, data, Path(out), parent, origin=origin, members=members)
-    return Run(out)
+    train_run(config, experiment, data, folder, parent, origin=origin, members=members)
+    return Run(folder)
 
 
 def plan_adaptation(

@@ -8,9 +8,9 @@ from typing import Any
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.evaluation.summary import average_folds, interval
 from jaxsz.evaluation.windows import Metrics
-from jaxsz.parallel.hosts import is_primary
+from jaxsz.parallel.hosts import from_primary, is_primary
 from jaxsz.recipes import Recipe, load_recipe
-from jaxsz.runs.files import read_json, write_json
+from jaxsz.runs.files import open_folder, read_json, write_json
 from jaxsz.runs.parts import Data
 from jaxsz.runs.record import METRICS, PREDICTIONS
 from jaxsz.training.experiment import choose_tasks, plan_experiment
@@ -31,7 +31,7 @@ def crossval(
     The arguments are those of `train`; the setting `folds` gives their number. Returns the
     contents of `out/metrics.json`.
     """
-    config, folder = load_recipe(recipe, settings), Path(out)
+    config, folder = load_recipe(recipe, settings), open_folder(out)
     dataset, parent = open_inputs(config, data)
     tasks, first_record = choose_tasks(config, dataset), parent.record if parent else None
     experiment = plan_experiment(config, dataset, 0, tasks=tasks, parent=first_record)
@@ -45,7 +45,7 @@ def crossval(
             train_run(config, experiment, data, run, parent)
         if is_primary() and not finished:
             write_json(folder / METRICS, combine_folds(folders))
-    return read_json(folder / METRICS)
+    return from_primary(lambda: read_json(folder / METRICS))
 
 
 def combine_folds(runs: Sequence[Path]) -> Metrics:

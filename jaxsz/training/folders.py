@@ -3,11 +3,14 @@
 import contextlib
 import hashlib
 import json
+import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import jax
 from filelock import FileLock, Timeout
 
+from data_pipeline import places
 from data_pipeline.errors import InputError
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, settings_of, to_toml
@@ -39,6 +42,7 @@ def digest(content: bytes) -> str:
 def claim(folder: Path, config: Config, origin: Mapping[str, str]) -> Iterator[bool]:
     """Holds `folder` for the job that `config` and `origin` describe. Yields whether it is done."""
     with _lock(folder):
+        check_shared(folder)
         if (folder / record.ORIGIN).is_file():
             _check_same_job(folder, config, origin)
         elif taken := [name for name in _OURS if (folder / name).exists()]:
@@ -46,10 +50,32 @@ def claim(folder: Path, config: Config, origin: Mapping[str, str]) -> Iterator[b
         finished = (folder / record.METRICS).is_file()
         hosts.check_same(f"{finished}{origin}{to_toml(config)}")
         if hosts.is_primary() and not finished:
+            places.take_over(folder)
             write_json(folder / record.ORIGIN, dict(origin))
             write_whole(folder / record.CONFIG, to_toml(config))
         yield finished
         hosts.barrier("written")
+
+
+def check_shared(folder: Path) -> None:
+    """Refuses a folder that is not the same one on every host. All hosts call it together."""
+    if jax.process_count() == 1 or hosts.agree(places.in_bucket(folder)):
+        return
+
+    def leave_sign() -> str:
+        write_whole(folder / (name := f".hosts-{uuid.uuid4().hex}"), "")
+        return name
+
+    # A name that no host has asked for, since NFS remembers for a while that a file is absent.
+    sign = folder / hosts.from_primary(leave_sign)
+    blind = hosts.those_with(not sign.is_file())
+    if hosts.is_primary():
+        sign.unlink()
+    if blind:
+        raise InputError(
+            f"Host {blind[0]} does not see what host 0 writes to {folder}. "
+            "Put --out on a file system that all hosts share, or in a bucket (gs://, s3://)."
+        )
 
 
 def _check_same_job(folder: Path, config: Config, origin: Mapping[str, str]) -> None:

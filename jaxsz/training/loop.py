@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from data_pipeline import places
 from jaxsz.config import Config
 from jaxsz.models import Stage
 from jaxsz.parallel import hosts
@@ -69,6 +70,7 @@ def fit(
     with contextlib.closing(loop.checkpoints), contextlib.closing(loop.journal):
         for index in range(loop.first_stage, len(loop.stages)):
             weights = loop.run_stage(index, weights)
+    hosts.from_primary(lambda: places.publish(folder))  # The journal's last lines.
     return Fitted(weights, loop.standings)
 
 

@@ -5,7 +5,6 @@ a job that is stopped goes on from its last block.
 """
 
 import hashlib
-import shutil
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from data_pipeline import places
 from jaxsz.config import Config
 from jaxsz.config.settings import BASELINE
 from jaxsz.parallel import hosts
@@ -64,7 +64,7 @@ def score_networks(folder: Path, config: Config, experiment: Experiment, weights
 
 def discard_blocks(folder: Path) -> None:
     if hosts.is_primary():
-        shutil.rmtree(folder / _BLOCKS, ignore_errors=True)
+        places.remove(folder / _BLOCKS)
 
 
 def _score(part: Part, scorer: Scorer, count: int, kept: Path, doing: str) -> Logits:

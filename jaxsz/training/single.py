@@ -15,7 +15,7 @@ from jaxsz.parallel.hosts import is_primary
 from jaxsz.parallel.mesh import Tree
 from jaxsz.recipes import Recipe, load_recipe
 from jaxsz.runs import record
-from jaxsz.runs.files import write_whole
+from jaxsz.runs.files import open_folder, write_whole
 from jaxsz.runs.parts import Data, open_data
 from jaxsz.runs.run import Run
 from jaxsz.runs.scorers import build_baseline, load_windows, map_batches
@@ -47,10 +47,11 @@ def train(
         settings: Changes to the recipe, such as `{"train.steps": 200}`.
     """
     config = load_recipe(recipe, settings)
+    folder = open_folder(out)
     dataset, parent = open_inputs(config, data)
     experiment = plan_experiment(config, dataset, parent=parent.record if parent else None)
-    train_run(config, experiment, data, Path(out), parent)
-    return Run(out)
+    train_run(config, experiment, data, folder, parent)
+    return Run(folder)
 
 
 def open_inputs(config: Config, data: Data) -> tuple[Dataset, Run | None]:

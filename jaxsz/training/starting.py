@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
+from data_pipeline.places import staged
 from jaxsz.config import Config
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import network
@@ -35,7 +35,7 @@ def starting_weights(trials: Sequence[Config], experiment: Experiment, parent: R
 
 
 def _import_tensors(config: Config, experiment: Experiment, weights: Tree, count: int) -> Tree:
-    model, path = network.build_model(config, experiment.spec), Path(config.train.weights)
+    model, path = network.build_model(config, experiment.spec), staged(config.train.weights)
     tensors, settings = read_tensors(path), {network.SETTINGS: weights.pop(network.SETTINGS)}
     members = [jax.tree.map(lambda leaf, i=i: leaf[i], weights) for i in range(count)]
     try:
