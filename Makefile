@@ -6,8 +6,11 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/jaxsz demo
 
+# `make test SHUFFLE=7` runs them in the random order of that seed. Each worker has a core, where
+# more threads of BLAS would only spin.
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup \
+		--durations 20 $(if $(SHUFFLE),--shuffle $(SHUFFLE))
 
 lint: install
 	$(BIN)/ruff check .

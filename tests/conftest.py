@@ -1,6 +1,10 @@
+import gc
 import importlib.metadata
 import os
+import random
 import shutil
+import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +24,57 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--shuffle", type=int, metavar="SEED", help="run the tests in a random order")
+
+
+def pytest_configure(config):
+    if config.option.shuffle is not None:
+        config.option.loadscopereorder = False  # xdist would sort its groups by size again.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Shuffles folders, their files and each file's tests, so that a fixture is still made once."""
+    if (seed := config.option.shuffle) is not None:
+        items.sort(
+            key=lambda item: [random.Random(f"{seed}{n.nodeid}").random() for n in item.listchain()]
+        )
+
+
+def pytest_collection_finish():
+    # Tracing makes so many objects that looking for cycles would take a twelfth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Keeps prepared stores and compiled programs out of the user's cache."""
-    os.environ["JAXSZ_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def private_cache(tmp_path_factory, request):
+    """A new cache in place of the user's, which all workers and their subprocesses share."""
+    base = tmp_path_factory.getbasetemp()
+    is_worker = hasattr(request.config, "workerinput")
+    os.environ["JAXSZ_CACHE"] = str((base.parent if is_worker else base) / "cache")
+    if "jax" in sys.modules:  # Or else the first test that trains would choose where programs go.
+        from jaxsz.parallel.compilation import keep_compiled_programs
+
+        keep_compiled_programs()
+
+
+@pytest.fixture(autouse=True)
+def nothing_left_behind():
+    """Forgets the models and losses that a test registers, and fails it if it leaves a stream."""
+    registries = [
+        vars(sys.modules[module])[name]
+        for module, name in (("jaxsz.models.registry", "_MODELS"), ("jaxsz.losses", "_registered"))
+        if module in sys.modules
+    ]
+    copies, threads = list(map(dict, registries)), set(threading.enumerate())
+    yield
+    for registry, copy in zip(registries, copies, strict=True):
+        registry.clear()
+        registry.update(copy)
+    left = [t.name for t in set(threading.enumerate()) - threads if t.name.startswith("batches")]
+    assert not left, "a stream of batches is still open"
 
 
 @pytest.fixture

@@ -10,6 +10,9 @@ from nbclient import NotebookClient
 
 NOTEBOOK = Path(__file__).parents[1] / "experiments" / "colab.ipynb"
 
+# Groups start before single tests, so the notebook does not keep one worker busy at the end.
+pytestmark = pytest.mark.xdist_group("notebook")
+
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]

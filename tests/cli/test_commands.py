@@ -3,14 +3,15 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
+import jax
 import pytest
 
 import jaxsz
 from data_pipeline.simulate import write_corpus
 from jaxsz.cli import main
 from tests.steps import assert_trees_close
+from tests.sweeps.commands import run_together
 
 pytestmark = pytest.mark.xdist_group("trained")
 
@@ -122,23 +123,16 @@ def test_bad_input_exits_with_2_and_one_message(trained, corpus, tmp_path, capsy
 
 
 def test_a_killed_run_ends_as_an_unbroken_one(corpus, quick, tmp_path):
-    settings = quick | {"train.steps": 600, "train.eval_every": 100, "train.checkpoint_seconds": 0}
+    settings = quick | {"train.steps": 60, "train.eval_every": 20, "train.checkpoint_seconds": 0}
     unbroken = jaxsz.train("tie-eegnet-small", corpus, tmp_path / "unbroken", settings)
     out = tmp_path / "broken"
     arguments = ["train", "tie-eegnet-small", "--data", corpus, "--out", out, *words(settings)]
 
-    def saved_step():
-        return max((int(p.name) for p in out.glob("checkpoints/*") if p.name.isdigit()), default=0)
-
-    for number, code in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGTERM, 143)):
-        before = saved_step()
-        with subprocess.Popen([sys.executable, "-m", "jaxsz", *arguments]) as process:
-            while saved_step() == before and process.poll() is None:
-                time.sleep(0.005)
-            seen = saved_step()
-            process.send_signal(number)
-        assert process.returncode == code
-        assert saved_step() >= seen and not (out / "metrics.json").exists()
+    for name, code, first_step in (("SIGKILL", -signal.SIGKILL, 0), ("SIGTERM", 143, 20)):
+        fault = {"FAULT": name, "FAULT_AFTER": "25", "JAX_NUM_CPU_DEVICES": str(jax.device_count())}
+        (process,) = run_together((arguments, fault))
+        assert (process.status, process.steps[0]) == (code, first_step), process.err
+        assert not (out / "metrics.json").exists()
     assert command(*arguments, "seed=1") == 2
     assert command(*arguments) == 0
     assert_trees_close(jaxsz.load(out).weights, unbroken.weights, rtol=0)

@@ -1,8 +1,10 @@
 """One small result of each kind, on a corpus whose names are all hard to show."""
 
+import contextlib
 import csv
 import os
 from types import SimpleNamespace
+from unittest import mock
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -47,6 +49,19 @@ def rename(manifest):
             writer.writerow(row | {"patient": names[row["patient"]], "label": LABELS[i % 2]})
 
 
+@contextlib.contextmanager
+def glass_and_a_small_probe():
+    with mock.patch.dict(registry._MODELS, glass=Glass), mock.patch.object(probe, "SAMPLE", 60):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def patched():
+    """For each module, since `results` outlives this folder's tests."""
+    with glass_and_a_small_probe():
+        yield
+
+
 @pytest.fixture(scope="package")
 def results(tmp_path_factory):
     home = tmp_path_factory.mktemp("results")
@@ -63,9 +78,7 @@ def results(tmp_path_factory):
         f'[[variants]]\nname = "{PATIENTS[0]}"\n'
         '[[variants]]\nname = "smooth"\nloss.label_smoothing = 0.2\n'
     )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(registry._MODELS, "glass", Glass)
-        patch.setattr(probe, "SAMPLE", 60)
+    with glass_and_a_small_probe():
         jaxsz.crossval(home / "glass.toml", corpus, home / "crossval")
         run = jaxsz.load(home / "crossval" / "fold-0")
         jaxsz.sweep(home / "sweep.toml", corpus, home / "sweep")
@@ -75,8 +88,8 @@ def results(tmp_path_factory):
         )
         run.evaluate(target, out=home / "evaluation")
         detect_files(run, [corpus], home / "detections", probabilities=True)
-        kinds = ("crossval", "sweep", "adapted", "types", "evaluation", "detections")
-        yield SimpleNamespace(corpus=corpus, run=run.path, **{kind: home / kind for kind in kinds})
+    kinds = ("crossval", "sweep", "adapted", "types", "evaluation", "detections")
+    return SimpleNamespace(corpus=corpus, run=run.path, **{kind: home / kind for kind in kinds})
 
 
 @pytest.fixture(scope="package")
