@@ -10,22 +10,23 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from data_pipeline.errors import InputError
+from data_pipeline.locks import lock_at
 
 logger = logging.getLogger(__name__)
 
-_LOCK = ".lock"
+LOCK = ".lock"
 
 
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
     """Holds a folder's lock, and turns a failure to write into one message."""
-    from filelock import FileLock, Timeout  # It loads asyncio, which readers need not wait for.
+    from filelock import Timeout  # It loads asyncio, which readers need not wait for.
 
     if os.path.isfile(folder):  # noqa: PTH113 - `Path.is_file` raises on a name that is too long.
         raise InputError(f"{folder} is a file. Give a new or empty folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / _LOCK)
+        lock = lock_at(folder / LOCK)
         try:
             lock.acquire(timeout=1)
         except Timeout:

@@ -14,10 +14,11 @@ from data_pipeline.corpus import Entry
 from data_pipeline.disk import cannot_write, read_json, replacing, write_json
 from data_pipeline.errors import InputError
 from data_pipeline.files.recording import open_recording
+from data_pipeline.locks import is_read
 from data_pipeline.parallel import core_count, ordered_map
 from data_pipeline.signal.preprocess import Preprocessing, Preprocessor
 from data_pipeline.store.survey import Survey, reading
-from data_pipeline.store.table import SAMPLE, SHARDS, shard_sizes
+from data_pipeline.store.table import SAMPLE, SETTINGS, SHARDS, TABLE, shard_sizes
 
 logger = logging.getLogger(__name__)
 
@@ -114,8 +115,15 @@ def write_shards(
 
 
 def keep_only(folder: Path, kept: Mapping[str, Facts]) -> None:
-    """Gathers the notes of these shards into one file, and deletes all other shards and notes."""
+    """Gathers the notes of these shards into one file, and deletes all other shards and notes.
+
+    A job that opened the store before may still need the other shards, so they wait for its end.
+    """
     write_json(folder / SHARDS / _JOURNAL, kept)
-    for file in (folder / SHARDS).iterdir():
-        if file.suffix in (".f16", ".json") and file.name not in kept and file.name != _JOURNAL:
-            file.unlink()
+    files = [f for f in (folder / SHARDS).iterdir() if f.name not in kept and f.name != _JOURNAL]
+    old = [file for file in files if file.suffix == ".f16"]
+    if old and is_read(folder / SETTINGS, (folder / TABLE).stat().st_mtime):
+        logger.info("%d outdated shard(s) stay in %s while a job may read them.", len(old), folder)
+        old = []
+    for file in (*old, *(file for file in files if file.suffix == ".json")):
+        file.unlink()

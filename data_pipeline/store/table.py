@@ -8,9 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from data_pipeline.cache import mark_used, stores_folder
 from data_pipeline.corpus import STORE_TABLE, Event
 from data_pipeline.disk import read_json
 from data_pipeline.errors import InputError
+from data_pipeline.locks import mark_as_read
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.store.slices import Slices, UnreadableError
 
@@ -177,6 +179,9 @@ class StoreReader:
     def __init__(self, folder: Path, table: Table) -> None:
         self.table, self._folder, self._row_bytes = table, folder.resolve(), table.row_bytes
         self._shards = Slices([f"{self._folder}/{SHARDS}/{r.shard}" for r in table.recordings])
+        mark_as_read(folder / SETTINGS, self)
+        if self._folder.is_relative_to(stores_folder().resolve()):
+            mark_used(folder)
 
     def read(self, recording: int, first: int, stop: int) -> memoryview:
         try:

@@ -13,6 +13,7 @@ from pathlib import Path
 from data_pipeline.errors import InputError
 from jaxsz.cli.parser import parse
 from jaxsz.cli.text import printable
+from jaxsz.parallel.hardware import expects_accelerator
 from jaxsz.parallel.memory import keep_freed_memory
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -24,6 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     if hasattr(options, "coordinator") or options.handler.endswith("demo"):  # These train.
         keep_freed_memory()
+    if hasattr(options, "coordinator") and not options.coordinator and expects_accelerator():
+        from jaxsz.parallel.clusters import on_tpu_slice
+
+        options.coordinator = "auto" if on_tpu_slice() else None
     if getattr(options, "coordinator", None):
         from jaxsz.parallel import hosts
 
@@ -78,8 +83,10 @@ def _join_hosts(options: Namespace) -> bool:
             raise InputError("--hosts and --host-id need --coordinator HOST:PORT.")
         return True
     from jaxsz.parallel import hosts
+    from jaxsz.parallel.compilation import share_compiled_programs
 
     hosts.join(options.coordinator, options.hosts, options.host_id)
+    share_compiled_programs()
     return hosts.is_primary()
 
 

@@ -67,7 +67,7 @@ def _number(name: str, kind: type, description: str, **details: object) -> Optio
 def _hosts(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("several hosts")
     group.add_argument(
-        "--coordinator", metavar="HOST:PORT", help="host 0's address; auto under Slurm or on a TPU"
+        "--coordinator", metavar="HOST:PORT", help="host 0's address; auto under Slurm or MPI"
     )
     group.add_argument("--hosts", type=int, metavar="N", help="how many processes take part")
     group.add_argument("--host-id", type=int, metavar="I", help="this one's number, from 0")
@@ -202,6 +202,14 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
                 ),
                 _flag("--no-eeg", "keep patients' signals out of the page"),
                 plugin,
+            ],
+        ),
+        "cache": (
+            "cache",
+            "List what is kept between runs, or clean it.",
+            [
+                _flag("--clean", "delete what has gone unused, unless a job is using it"),
+                _number("--days", float, "how long it must have gone unused (30)"),
             ],
         ),
         "export": (

@@ -8,7 +8,9 @@ import os
 import signal
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from data_pipeline.errors import InputError
+from jaxsz.parallel import clusters
 
 HEARTBEAT_SECONDS = 30
 """How long a host may stay silent before the others give up."""
@@ -29,8 +32,12 @@ _polls = itertools.count()
 def join(coordinator: str, hosts: int | None, host_id: int | None) -> None:
     """Joins the job. The coordinator "auto" takes everything from Slurm, MPI or a TPU VM."""
     if coordinator == "auto":
+        if clusters.slurm_tasks() == 1:  # It has nobody to join, and keeps its SIGTERM.
+            return
         try:
-            jax.distributed.initialize(heartbeat_timeout_seconds=HEARTBEAT_SECONDS)
+            jax.distributed.initialize(
+                local_device_ids=clusters.own_gpus(), heartbeat_timeout_seconds=HEARTBEAT_SECONDS
+            )
         except ValueError as error:
             raise InputError(
                 f"No Slurm, MPI or TPU job was found ({error}). "
@@ -45,10 +52,9 @@ def join(coordinator: str, hosts: int | None, host_id: int | None) -> None:
         coordinator,
         hosts,
         host_id,
-        # By default the coordinator would listen on every interface, and detection would
-        # ask a cloud's metadata server.
-        coordinator_bind_address=coordinator,
-        cluster_detection_method="deactivate",
+        local_device_ids=clusters.own_gpus(),
+        coordinator_bind_address=clusters.bind_address(coordinator),
+        cluster_detection_method="deactivate",  # It would ask a cloud's metadata server.
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
     )
 
@@ -128,6 +134,20 @@ def arrays_of_primary(arrays: Any) -> Any:
 def those_with(flag: bool) -> list[int]:
     """The hosts on which `flag` is true. All hosts must call this together."""
     return np.flatnonzero(multihost_utils.process_allgather(np.int32(flag))).tolist()
+
+
+def those_blind_to(folder: Path) -> list[int]:
+    """The hosts that do not see what the primary writes to `folder`. All must call it together."""
+    # A name that no host has asked for, since NFS remembers for a while that a file is absent.
+    sign = folder / from_primary(lambda: f".hosts-{uuid.uuid4().hex}")
+    if is_primary():
+        with contextlib.suppress(OSError):
+            sign.touch()
+    barrier("signed")
+    blind = those_with(not sign.is_file())
+    if is_primary() and 0 not in blind:
+        sign.unlink()
+    return blind
 
 
 def check_same(job: str) -> None:

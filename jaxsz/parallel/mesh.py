@@ -1,6 +1,7 @@
 """Runs a function of one trial and a batch for a population of trials on many devices."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from data_pipeline.errors import InputError
+from jaxsz.parallel.hardware import has_nvidia_gpu
+
+logger = logging.getLogger(__name__)
 
 BATCH_AXIS, TRIAL_AXIS = "batch", "trial"
 
@@ -62,11 +66,13 @@ class Placement:
             )
         chosen = [d for host in range(hosts) for d in jax.local_devices(host)[: fitting[0]]]
         grid = np.array(chosen).reshape(-1, across_trials(fitting[0]))
+        _announce(len(chosen))
         return cls(Mesh(grid, (BATCH_AXIS, TRIAL_AXIS)), pmap)
 
     @classmethod
     def alone(cls) -> "Placement":
         """One device of this host, whatever the others do."""
+        _announce(1)
         return cls(Mesh(np.array([jax.local_devices()[:1]]), (BATCH_AXIS, TRIAL_AXIS)))
 
     @property
@@ -141,6 +147,23 @@ class Placement:
     def _pmap(self, function: Function) -> Function:
         devices = list(self.mesh.devices.flat)  # type: ignore[union-attr]
         return jax.pmap(function, BATCH_AXIS, in_axes=(None, 0), out_axes=None, devices=devices)
+
+
+@functools.cache
+def _announce(used: int) -> None:
+    device, hosts = jax.local_devices()[0], jax.process_count()
+    logger.info(
+        "Using %d of %d device(s)%s: %s.",
+        used,
+        jax.device_count(),
+        f" on {hosts} hosts" if hosts > 1 else "",
+        device.device_kind,
+    )
+    if device.platform == "cpu" and not jax.config.values["jax_platforms"] and has_nvidia_gpu():
+        logger.warning(
+            "This machine has an NVIDIA GPU that JAX cannot see. In jaxsz's folder, run "
+            "pip install '.[cuda]', or set JAX_PLATFORMS=cpu to stay on the CPU."
+        )
 
 
 def _identity(tree: Tree) -> Tree:

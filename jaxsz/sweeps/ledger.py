@@ -1,17 +1,20 @@
 """A sweep's folder, which is all that its workers share.
 
-Every file appears by rename, and a worker holds its population by a lock that the system frees
+Every file appears by rename, and a worker holds its population by a lock that is freed
 when the worker dies. So a kill at any moment leaves a state that the next worker can go on from.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock
 
 from data_pipeline import places
+from data_pipeline.disk import LOCK
 from data_pipeline.errors import InputError
+from data_pipeline.locks import acquire_if_free, lock_at
 from jaxsz.config.settings import default_settings, since_made_automatic
 from jaxsz.runs import record
 from jaxsz.runs.files import read_json, unwritable, write_json
@@ -43,8 +46,12 @@ class Ledger:
 
     def __init__(self, folder: Path, repeats: Sequence[Repeat]) -> None:
         self.folder, self._repeats = folder, repeats
-        self.lock = FileLock(folder / ".lock")
+        self._holds: dict[int, BaseFileLock] = {}
         self._outcomes: dict[RunId, dict[str, Any]] = {}
+
+    @functools.cached_property
+    def lock(self) -> BaseFileLock:
+        return lock_at(self.folder / LOCK)
 
     @property
     def begun(self) -> bool:
@@ -130,9 +137,6 @@ class Ledger:
 
     def hold(self, number: int) -> BaseFileLock | None:
         """Takes a population, unless a living worker has it."""
-        lock = FileLock(self.folder / _POPULATIONS / f".{number}.lock", timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            return None
-        return lock
+        if number not in self._holds:  # Kept, since a lease runs out for the lock that watches it.
+            self._holds[number] = lock_at(self.folder / _POPULATIONS / f".{number}{LOCK}")
+        return self._holds[number] if acquire_if_free(self._holds[number]) else None

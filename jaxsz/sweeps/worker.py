@@ -62,8 +62,8 @@ def sweep(
     if not ledger.begun:
         check_trials(definition, inputs)
     origin = inputs.plan(*_first_run(definition, 0)).origin
-    check_shared(ledger.folder)
     hosts.from_primary(lambda: ledger.begin(identity(definition) | origin | {"kind": "sweep"}))
+    check_shared(ledger.folder)
 
     # The other hosts never look at it, as `from_primary` tells them what it says.
     schedule: Any = Schedule(definition, inputs, ledger) if hosts.is_primary() else None

@@ -3,15 +3,15 @@
 import contextlib
 import hashlib
 import json
-import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import jax
-from filelock import FileLock, Timeout
 
 from data_pipeline import places
+from data_pipeline.disk import LOCK
 from data_pipeline.errors import InputError
+from data_pipeline.locks import acquire_if_free, lock_at
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, settings_of, to_toml
 from jaxsz.config.settings import differences, flatten, since_made_automatic
@@ -59,19 +59,14 @@ def claim(folder: Path, config: Config, origin: Mapping[str, str]) -> Iterator[b
 
 def check_shared(folder: Path) -> None:
     """Refuses a folder that is not the same one on every host. All hosts call it together."""
-    if jax.process_count() == 1 or hosts.agree(places.in_bucket(folder)):
+    if jax.process_count() == 1:
         return
-
-    def leave_sign() -> str:
-        write_whole(folder / (name := f".hosts-{uuid.uuid4().hex}"), "")
-        return name
-
-    # A name that no host has asked for, since NFS remembers for a while that a file is absent.
-    sign = folder / hosts.from_primary(leave_sign)
-    blind = hosts.those_with(not sign.is_file())
-    if hosts.is_primary():
-        sign.unlink()
-    if blind:
+    if not jax.distributed.is_initialized():
+        raise InputError(
+            f"This is one of {jax.process_count()} hosts, which have not joined. "
+            "Call jax.distributed.initialize() first, or give --coordinator auto."
+        )
+    if not hosts.agree(places.in_bucket(folder)) and (blind := hosts.those_blind_to(folder)):
         raise InputError(
             f"Host {blind[0]} does not see what host 0 writes to {folder}. "
             "Put --out on a file system that all hosts share, or in a bucket (gs://, s3://)."
@@ -102,11 +97,12 @@ def _lock(folder: Path) -> Iterator[None]:
         if hosts.is_primary():
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(FileLock(folder / ".lock", timeout=0))
-            except Timeout:
-                raise InputError(
-                    f"Another process is writing {folder}. Wait for it, or choose a new --out."
-                ) from None
+                is_ours = acquire_if_free(lock := lock_at(folder / LOCK), outwait=True)
             except OSError as error:
                 raise unwritable(folder, error.strerror) from error
+            if not is_ours:
+                raise InputError(
+                    f"Another process is writing {folder}. Wait for it, or choose a new --out."
+                )
+            stack.callback(lock.release)
         yield

@@ -73,6 +73,15 @@ def test_a_host_with_other_settings_ends_the_job(corpus, tmp_path):
     assert first.status == 1 and "Another host has stopped" in first.err, first.err
 
 
+def test_hosts_that_share_no_disk_are_refused_and_keep_no_compiled_programs(corpus, tmp_path):
+    command = ["train", "trees", "--data", corpus, "--out", tmp_path / "here", "train.steps=2"]
+    caches = [{"JAXSZ_CACHE": str(tmp_path / name)} for name in "ab"]
+    for host in on_two_hosts(*command, second=["--out", tmp_path / "there"], environments=caches):
+        assert host.status == 2 and "Host 1 does not see what host 0 writes" in host.err, host.err
+    assert [path.name for path in (tmp_path / "here").iterdir()] in ([], [".lock"])
+    assert not list(tmp_path.glob("*/compiled/*"))
+
+
 def test_hosts_are_one_worker_of_a_search(corpus, tmp_path):
     file = tmp_path / "search.toml"
     file.write_text(

@@ -27,5 +27,5 @@ def faults(**env):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it tunes glibc alone")
-def test_a_large_block_is_reused_unless_the_user_tunes_malloc():
-    assert faults() < 10 < faults(MALLOC_ARENA_MAX="4")
+def test_a_large_block_is_reused_on_a_cpu_unless_the_user_tunes_malloc():
+    assert faults() < 10 < min(faults(MALLOC_ARENA_MAX="4"), faults(JAX_PLATFORMS="cuda"))
