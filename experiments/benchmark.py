@@ -1,11 +1,12 @@
 """Times jaxsz beside its peers and prints the table of docs/speed.md.
 
-    python experiments/benchmark.py [--only NAME ...] [--json] [--out FOLDER]
+    python experiments/benchmark.py [--against COMMIT] [--only NAME ...] [--json] [--out FOLDER]
 
-It needs the `bench` extra.
+It needs the `bench` extra, except with `--against` and for the group `floors`.
 """
 
 import argparse
+import contextlib
 import importlib
 import json
 import os
@@ -14,16 +15,18 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 if not __package__:
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from experiments.races import rows
+from experiments.races import commits, rows
 from experiments.races.race import Options, Race, Result, UnavailableError, run_race
 from experiments.races.table import duration, markdown
 from jaxsz.parallel.memory import keep_freed_memory
+
+Rows = Mapping[str, Callable[[Options], Race] | None]
 
 
 def _groups() -> list[str]:
@@ -37,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=f"Groups: {', '.join(_groups())}.",
     )
     add = parser.add_argument
+    add("--against", metavar="COMMIT", help="take an earlier commit of jaxsz as every row's peer")
     add("--only", nargs="+", action="extend", metavar="NAME", help="groups, or rows: eegnet/train")
     add("--json", action="store_true", help="print a list of rows instead of the table")
     add("--out", type=Path, metavar="FOLDER", help="keep speed.md and speed.json there")
@@ -47,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         default=os.environ.get("JAXSZ_TEST_DATA"),
         metavar="FOLDER",
-        help="the folder that holds chbmit-excerpts (default: $JAXSZ_TEST_DATA)",
+        help="the folder that holds the real corpora (default: $JAXSZ_TEST_DATA)",
     )
     return parser
 
@@ -56,15 +60,21 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _builders(selector: str) -> Iterator[tuple[str, Callable[[Options], Race]]]:
+def _own_rows(group: str) -> Rows:
+    return importlib.import_module(f"{rows.__name__}.{group.replace('-', '_')}").ROWS
+
+
+def _builders(selector: str, rows_of: Callable[[str], Rows]) -> Rows:
     group, _, word = selector.partition("/")
-    table = importlib.import_module(f"{rows.__name__}.{group.replace('-', '_')}").ROWS
+    table = rows_of(group)
     if word and word not in table:
         raise UnavailableError(f"{group} has the rows {', '.join(table)}")
-    return ((f"{group}/{each}", table[each]) for each in ([word] if word else table))
+    return {f"{group}/{each}": table[each] for each in ([word] if word else table)}
 
 
-def _measure(selectors: Sequence[str], options: Options, rate: float) -> Iterator[Result | None]:
+def _measure(
+    selectors: Sequence[str], rows_of: Callable[[str], Rows], options: Options, rate: float
+) -> Iterator[Result | None]:
     """Each row's result, or None after saying why it has none. One failure costs one row."""
 
     def explain(name: str, error: Exception) -> None:
@@ -77,12 +87,15 @@ def _measure(selectors: Sequence[str], options: Options, rate: float) -> Iterato
 
     for selector in selectors:
         try:
-            builders = _builders(selector)
+            builders = _builders(selector, rows_of)
         except Exception as error:
             explain(selector, error)
             yield None
             continue
-        for name, build in builders:
+        for name, build in builders.items():
+            if build is None:
+                _say(f"{name} is left out, since the earlier commit has no such row.")
+                continue
             start = time.perf_counter()
             try:
                 result = run_race(name, build(options), rate, options.rounds)
@@ -126,10 +139,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             return json.dumps([result.as_dict() for result in results], indent=2) + "\n"
         return markdown(results, machine.describe(rate))
 
-    with tempfile.TemporaryDirectory(prefix="jaxsz-benchmark-") as scratch:
+    with contextlib.ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxsz-benchmark-"))
         data = arguments.data and arguments.data.resolve()
         options = Options(Path(scratch), data, arguments.rounds, arguments.torch_compile)
-        for result in _measure(selectors, options, rate):
+        rows_of: Callable[[str], Rows] = _own_rows
+        if arguments.against:
+            try:
+                rows_of = stack.enter_context(
+                    commits.rows_against(arguments.against, options, _say)
+                )
+            except UnavailableError as error:
+                parser.error(str(error).strip())
+        for result in _measure(selectors, rows_of, options, rate):
             if result is None:
                 complete = False
                 continue

@@ -10,10 +10,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-Work = Callable[[], object]
-"""Does the work once, and returns only when it is finished."""
-
 _SAMPLE_SECONDS = 0.2
+_ROUNDS_FOR_A_RANGE, _SECONDS_FOR_A_RANGE = 3, 30
+
+
+@dataclass
+class SelfTimed:
+    """Work that is timed where it runs: `measure(calls)` gives what `sample` does."""
+
+    measure: Callable[[int], tuple[float, float]]
+    peak_bytes: int | None = None
+
+
+Work = Callable[[], object] | SelfTimed
+"""Does the work once, and returns only when it is finished."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +32,7 @@ class Options:
 
     Attributes:
         scratch: An empty folder that the rows of one run share.
-        data: The folder that holds `chbmit-excerpts`, if there is one.
+        data: The folder that holds the real corpora, if there is one.
         rounds: Replaces every race's own number of rounds.
         torch_compile: Whether every twin also runs under `torch.compile`.
     """
@@ -31,6 +41,11 @@ class Options:
     data: Path | None = None
     rounds: int | None = None
     torch_compile: bool = False
+
+    def corpus(self, name: str) -> Path:
+        if not (self.data and (self.data / name).is_dir()):
+            raise UnavailableError(f"it needs --data, the folder that holds {name}")
+        return self.data / name
 
 
 class UnavailableError(Exception):
@@ -47,11 +62,12 @@ class Race:
         peers: The peer's ways of doing it, by name. The one with the least median counts.
         floor: The least ratio of the peer's time to ours that is acceptable.
         goal: The ratio aimed at.
-        rounds: How often each side is timed, in alternation.
+        rounds: How often each side is timed, in alternation. Up to three, if those are quick.
         warm_up: Whether each side first runs untimed.
         compile_s: The time to trace and compile ours, if that is apart from `ours`.
         flops: The operations in the matrix products and convolutions of one call of `ours`.
         peak_bytes: The memory that ours needs. A `Process` reports its own.
+        most_bytes: The limit on that memory.
     """
 
     work: str
@@ -64,6 +80,7 @@ class Race:
     compile_s: float | None = None
     flops: float | None = None
     peak_bytes: int | None = None
+    most_bytes: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +101,7 @@ class Result:
     peer_cpu_s: float
     compile_s: float | None
     peak_bytes: int | None
+    most_bytes: int | None
     matmul_share: float | None
 
     def as_dict(self) -> dict[str, object]:
@@ -97,6 +115,8 @@ def _cpu_seconds() -> float:
 
 def sample(work: Work, calls: int = 1) -> tuple[float, float]:
     """The wall and CPU seconds of one call, as the mean of `calls`."""
+    if isinstance(work, SelfTimed):
+        return work.measure(calls)
     cpu, wall = _cpu_seconds(), time.perf_counter()
     for _ in range(calls):
         work()
@@ -104,7 +124,7 @@ def sample(work: Work, calls: int = 1) -> tuple[float, float]:
 
 
 def _warm_seconds(work: Work) -> float:
-    work()
+    sample(work)
     first = sample(work)[0]
     return first if first > _SAMPLE_SECONDS else min(first, sample(work)[0], sample(work)[0])
 
@@ -114,7 +134,10 @@ def run_race(name: str, race: Race, matmul_rate: float, rounds: int | None = Non
     sides = [race.ours, *race.peers.values()]
     calls = [math.ceil(_SAMPLE_SECONDS / _warm_seconds(w)) if race.warm_up else 1 for w in sides]
     gc.collect()
+    began = time.perf_counter()
     turns = [list(map(sample, sides, calls)) for _ in range(rounds or race.rounds)]
+    if not rounds and time.perf_counter() - began < _SECONDS_FOR_A_RANGE:
+        turns += [list(map(sample, sides, calls)) for _ in range(len(turns), _ROUNDS_FOR_A_RANGE)]
     own, *others = zip(*turns, strict=True)
     # Every way runs in every round: a choice by one trial would often keep a slower one.
     by_peer = dict(zip(race.peers, others, strict=True))
@@ -139,5 +162,6 @@ def run_race(name: str, race: Race, matmul_rate: float, rounds: int | None = Non
         peer_cpu_s=peer_cpu_s,
         compile_s=race.compile_s,
         peak_bytes=race.peak_bytes or getattr(race.ours, "peak_bytes", None),
+        most_bytes=race.most_bytes,
         matmul_share=race.flops / ours_s / matmul_rate if race.flops else None,
     )

@@ -19,13 +19,26 @@ _COLUMNS = (
 
 
 def duration(seconds: float) -> str:
+    if seconds >= 999.5:
+        return f"{seconds:,.0f} s"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def _memory(result: Result) -> str:
+    if result.peak_bytes is None:
+        return ""
+    text = f"{result.peak_bytes / 1e6:,.0f} MB"
+    if result.most_bytes is None:
+        return text
+    side = "under" if result.peak_bytes < result.most_bytes else "**over**"
+    return f"{text}, {side} {result.most_bytes / 1e9:g} GB"
 
 
 def _cells(result: Result) -> list[str]:
     reached = "goal met" if result.ratio >= result.goal else "floor met"
     if result.ratio < result.floor:
-        reached = "**below the floor**"
+        in_range = result.ratio_max >= result.floor
+        reached = "below the floor, within its range" if in_range else "**below the floor**"
     spread = result.ratio_min < result.ratio_max
     extent = f"{result.ratio_min:.2f}–{result.ratio_max:.2f}" if spread else "one round"
     return [
@@ -37,7 +50,7 @@ def _cells(result: Result) -> list[str]:
         f"**{result.ratio:.2f}×** ({extent})",
         f"{result.floor:g} / {result.goal:g}: {reached}",
         "" if result.compile_s is None else f"{result.compile_s:.1f} s",
-        "" if result.peak_bytes is None else f"{result.peak_bytes / 1e6:,.0f} MB",
+        _memory(result),
         "" if result.matmul_share is None else f"{result.matmul_share:.0%}",
     ]
 

@@ -1,6 +1,9 @@
 """The harness's own arithmetic, on a made-up clock. No real time is asserted."""
 
+import dataclasses
 import json
+import shutil
+import subprocess
 import sys
 import types
 
@@ -9,10 +12,10 @@ import numpy as np
 import pytest
 
 from experiments import benchmark
-from experiments.races import machine, race, rows
+from experiments.races import commits, machine, race, rows
 from experiments.races.flops import count_flops
 from experiments.races.process import Process
-from experiments.races.race import Race, UnavailableError, run_race
+from experiments.races.race import Race, SelfTimed, UnavailableError, run_race
 from experiments.races.table import markdown
 
 
@@ -41,9 +44,71 @@ def test_the_fastest_peer_races_and_warming_up_is_not_counted(taking):
     assert (result.peer, result.ours_s, result.peer_s) == ("fast", 1, 4)
     assert (result.ratio, result.ratio_min, result.ratio_max) == (4, 2, 6)
     assert result.matmul_share == 0.25
-    assert "below the floor" in markdown([result], "")
+    assert "below the floor, within its range" in markdown([result], "")
+    assert "**below the floor**" in markdown([dataclasses.replace(result, floor=7)], "")
 
 
+@pytest.mark.parametrize(("seconds", "extent"), [(1, "(0.50–2.00)"), (100, "(one round)")])
+def test_a_single_round_is_repeated_if_it_is_quick(taking, seconds, extent):
+    ours, peers = taking(2 * seconds), {"": taking(seconds, 4 * seconds)}
+    contest = Race(work="", ours=ours, peers=peers, floor=1, goal=1, rounds=1, warm_up=False)
+    assert extent in markdown([run_race("a/b", contest, matmul_rate=1)], "")
+
+
+def test_work_may_time_itself_and_its_memory_is_held_to_the_limit():
+    ours, day = SelfTimed(lambda _: (40, 70), peak_bytes=1.2e9), SelfTimed(lambda _: (86400, 0))
+    contest = Race(work="", ours=ours, peers={"": day}, floor=2000, goal=4000, most_bytes=10**9)
+    row = markdown([run_race("a/b", contest, matmul_rate=1)], "")
+    assert all(cell in row for cell in ("86,400 s", "2160.00×", "floor met", "**over** 1 GB"))
+
+
+@pytest.fixture
+def process_untouched(monkeypatch):
+    monkeypatch.setattr(machine, "matmul_rate", lambda: 1e9)
+    monkeypatch.setattr(benchmark, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(jax.config, "update", lambda *setting: None)
+
+
+ROWS = """
+import torch
+from experiments.races.race import Race, SelfTimed
+
+def row(options):
+    print("Not an answer.")
+    ours = SelfTimed(lambda calls: ({seconds}, 1))
+    return Race(work="w", ours=ours, peers={{"twin": torch.nn.Linear(1, 1)}}, floor=3, goal=6)
+
+ROWS = dict(broken=lambda options: 1 / 0, {words})
+"""
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+@pytest.mark.usefixtures("process_untouched")
+def test_an_earlier_commit_races_with_its_own_code(tmp_path, monkeypatch, capsys):
+    def git(*arguments):
+        identity = ["-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+        subprocess.run(["git", "-C", tmp_path, *identity, *arguments], check=True)
+
+    (table := tmp_path / "experiments/races/rows/eegnet.py").parent.mkdir(parents=True)
+    (tmp_path / "experiments/__init__.py").touch()
+    shutil.copy(race.__file__, table.parents[1])
+    table.write_text(ROWS.format(seconds=6, words="kept=row"))
+    git("init", "-q"), git("add", "."), git("commit", "-qm", "Earlier")
+    table.write_text(ROWS.format(seconds=2, words="kept=row, new=row"))
+    monkeypatch.setattr(commits, "ROOT", tmp_path)
+
+    assert benchmark.main(["--against", "HEAD", "--only", "eegnet", "--json"]) == 1
+    printed = capsys.readouterr()
+    (row,) = json.loads(printed.out)
+    expected = {"name": "eegnet/kept", "ours_s": 2, "peer": "HEAD", "peer_s": 6, "floor": 1}
+    assert expected.items() <= row.items()
+    assert "ZeroDivisionError" in printed.err and "eegnet/new is left out" in printed.err
+    with pytest.raises(SystemExit, match="2"):
+        benchmark.main(["--against", "no-such-commit"])
+    assert "git cannot give no-such-commit" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("process_untouched")
 def test_a_row_that_cannot_run_is_named_and_the_others_are_kept(
     taking, monkeypatch, capsys, tmp_path
 ):
@@ -55,9 +120,6 @@ def test_a_row_that_cannot_run_is_named_and_the_others_are_kept(
 
     table = types.SimpleNamespace(ROWS={"lacking": lacking, "fine": fine})
     monkeypatch.setitem(sys.modules, f"{rows.__name__}.eegnet", table)
-    monkeypatch.setattr(machine, "matmul_rate", lambda: 1e9)
-    monkeypatch.setattr(benchmark, "keep_freed_memory", lambda: None)
-    monkeypatch.setattr(jax.config, "update", lambda *setting: None)
     assert benchmark.main(["--only", "eegnet", "--json", "--out", str(tmp_path)]) == 1
     printed = capsys.readouterr()
     (row,) = json.loads(printed.out)

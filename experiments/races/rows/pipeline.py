@@ -15,12 +15,12 @@ from data_pipeline.montage import MONTAGES
 from data_pipeline.sampling.batches import BatchPlan, stream
 from data_pipeline.sampling.tasks import DETECTION, label_windows
 from data_pipeline.sampling.tensorflow_setup import tensorflow
-from data_pipeline.simulate import write_corpus
 from data_pipeline.store.dataset import Dataset, prepare
 from data_pipeline.store.table import SAMPLE, SHARDS
 from experiments.races import peer_jobs
 from experiments.races.process import Process
-from experiments.races.race import Options, Race, UnavailableError
+from experiments.races.race import Options, Race
+from experiments.races.simulated import one_file_a_patient
 from jaxsz.recipes import load_recipe
 from jaxsz.runs.parts import windowing
 
@@ -35,14 +35,6 @@ def _settings(montage: str) -> dict[str, Any]:
     return tables | {"channels": list(MONTAGES[montage])}
 
 
-def _simulated(options: Options, patients: int, minutes: float) -> tuple[Path, list[Path]]:
-    """A corpus of one recording a patient, and its files."""
-    folder = options.scratch / f"simulated-{patients}-{minutes}"
-    if not folder.exists():
-        write_corpus(folder, patients=patients, recordings=1, minutes=minutes, seizures_per_hour=2)
-    return folder, sorted(folder.rglob("*.edf"))
-
-
 def _remove(*folders: Path) -> None:
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
@@ -50,12 +42,12 @@ def _remove(*folders: Path) -> None:
 
 def _prepare_anew(options: Options) -> Dataset:
     _remove(options.scratch / "store")
-    corpus, _ = _simulated(options, 4, 30)
+    corpus, _ = one_file_a_patient(options.scratch, 4, 30)
     return prepare(corpus, options.scratch / "store", **_CONFIG.signal_request())
 
 
 def prepare_row(options: Options) -> Race:
-    _, files = _simulated(options, 4, 30)
+    _, files = one_file_a_patient(options.scratch, 4, 30)
     settings, cores = _settings("tcp"), os.cpu_count() or 1
 
     def save(file: Path, n_jobs: int = 1) -> None:
@@ -131,12 +123,12 @@ def _detectors(options: Options, minutes: float) -> tuple[Process, Process]:
     run, out = options.scratch / "run", options.scratch / "events"
     jaxsz = partial(Process, "-m", "jaxsz", env={"JAXSZ_CACHE": str(options.scratch / "cache")})
     if not run.exists():
-        corpus, files = _simulated(options, 3, 2)
+        corpus, files = one_file_a_patient(options.scratch, 3, 2)
         jaxsz(
             "train", _RECIPE, "--data", corpus, "--out", run, "task=detection", "train.steps=50"
         )()
         jaxsz("detect", run, files[0], "--out", out)()
-    _, (file,) = _simulated(options, 1, minutes)
+    _, (file,) = one_file_a_patient(options.scratch, 1, minutes)
     table, settings = options.scratch / "events.tsv", json.dumps(_settings("tcp"))
     return (
         jaxsz("detect", run, file, "--out", out, before=partial(_remove, out)),
@@ -154,6 +146,7 @@ def detect_row(options: Options) -> Race:
         goal=5,
         rounds=1,
         warm_up=False,
+        most_bytes=10**9,
     )
 
 
@@ -171,9 +164,7 @@ def short_detect_row(options: Options) -> Race:
 
 
 def crossval_row(options: Options) -> Race:
-    corpus = options.data and options.data / "chbmit-excerpts"
-    if not (corpus and corpus.is_dir()):
-        raise UnavailableError("it needs --data, the folder that holds chbmit-excerpts")
+    corpus = options.corpus("chbmit-excerpts")
     out, cache = options.scratch / "crossval", options.scratch / "empty-cache"
     ours = Process(
         *("-m", "jaxsz", "crossval", _RECIPE, "--data", corpus, "--out", out),
