@@ -1,23 +1,17 @@
-"""Fetches the open corpora into the layouts that their readers expect.
-
-It is built on requests, since pooch starts a broken transfer again from its first byte and
-Siena's files reach 2 GB.
-"""
+"""Fetches the open corpora into the layouts that their readers expect."""
 
 import hashlib
 import logging
 import re
-import time
 import zipfile
 import zlib
 from collections.abc import Sequence
-from http import HTTPStatus
 from pathlib import Path
-from urllib.parse import quote
 
 import requests
 from tqdm import tqdm
 
+from data_pipeline.corpora.transfer import Source
 from data_pipeline.errors import InputError
 from data_pipeline.places import local
 
@@ -25,9 +19,12 @@ __all__ = ["SOURCES", "download"]
 
 logger = logging.getLogger(__name__)
 
+_PHYSIONET = "https://physionet.org/files"
+_OPEN_MIRROR = "https://physionet-open.s3.amazonaws.com"  # PhysioNet's own, and much faster.
+
 SOURCES = {
-    "chbmit": "https://physionet.org/files/chbmit/1.0.0",
-    "siena": "https://physionet.org/files/siena-scalp-eeg/1.0.0",
+    "chbmit": f"{_PHYSIONET}/chbmit/1.0.0",
+    "siena": f"{_PHYSIONET}/siena-scalp-eeg/1.0.0",
     "bonn": "https://www.ukbonn.de/site/assets/files",
 }
 
@@ -54,9 +51,6 @@ _CHECKSUMS = "SHA256SUMS.txt"
 _MAX_CHECKSUMS_BYTES = 2**24
 # No part starts with a dot or holds a backslash or a colon, so no name leaves the folder.
 _CHECKSUM_LINE = re.compile(r"([0-9a-f]{64}) [ *]?(?:\./)?((?:\w[\w.+-]*/)*\w[\w.+-]*)", re.ASCII)
-_RETRY_PAUSES = (1.0, 5.0, 20.0)
-_TIMEOUT_SECONDS = 60
-_CHUNK_BYTES = 2**16
 
 
 def download(
@@ -68,7 +62,8 @@ def download(
         corpus: "chbmit", "siena" or "bonn".
         folder: Where the files go. Nothing is written outside it.
         patients: Such as `["chb01", "chb08"]`, or their numbers. By default all.
-        mirror: An address that holds the same files as the corpus's own in `SOURCES`.
+        mirror: An address that holds the same files as the corpus's own in `SOURCES`, and is
+            the only one asked. By default PhysioNet's open mirror is asked before PhysioNet.
 
     Raises:
         InputError: The corpus or a patient is unknown, the source fails, or the disk does.
@@ -82,10 +77,12 @@ def download(
         raise InputError("Bonn does not say whose segment is whose. Leave out the patients.")
     if mirror is not None and not re.match("https?://", mirror):
         raise InputError(f"The mirror {mirror!r} is no web address. Start it with https://.")
-    folder = local(folder)
+    folder, addresses = local(folder), [(mirror or SOURCES[name]).rstrip("/")]
+    if not mirror and addresses[0].startswith(_PHYSIONET):
+        addresses.insert(0, addresses[0].replace(_PHYSIONET, _OPEN_MIRROR))
     try:
         with requests.Session() as session:
-            source = _Source(session, (mirror or SOURCES[name]).rstrip("/"), folder)
+            source = Source(session, addresses, folder)
             if name == "bonn":
                 _download_bonn(source)
             else:
@@ -98,82 +95,21 @@ def download(
     logger.info("%s is in %s. If you publish results on it, cite %s.", name, folder, _CREDITS[name])
 
 
-class _Source:
-    """An address, and the folder that its files go to."""
-
-    def __init__(self, session: requests.Session, address: str, folder: Path) -> None:
-        self.session, self.address, self.folder = session, address, folder
-
-    def place(self, name: str) -> Path:
-        """Where a file goes, with its parents made."""
-        path = self.folder / name
-        if not path.resolve().is_relative_to(self.folder.resolve()):
-            raise InputError(f"{path} leads out of {self.folder} by a link. Remove the link.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path
-
-    def fetch(self, name: str, partial: Path) -> None:
-        """Completes `partial`, and tries again for as long as the attempts bring new bytes."""
-        address, pauses, most = f"{self.address}/{quote(name)}", iter(_RETRY_PAUSES), 0
-        while True:
-            try:
-                return self._transfer(address, partial)
-            except requests.RequestException as error:
-                status = None if error.response is None else error.response.status_code
-                if partial.exists() and partial.stat().st_size > most:
-                    pauses, most = iter(_RETRY_PAUSES), partial.stat().st_size
-                is_final = status and status < 500 and status != HTTPStatus.TOO_MANY_REQUESTS
-                if is_final or (pause := next(pauses, None)) is None:
-                    cause = f"status {status}" if status else type(error).__name__
-                    raise InputError(
-                        f"{address} cannot be fetched ({cause}). Check the connection, or give "
-                        "a mirror; what has arrived is kept, and the next run goes on from there."
-                    ) from error
-                time.sleep(pause)
-
-    def _transfer(self, address: str, partial: Path) -> None:
-        held = partial.stat().st_size if partial.exists() else 0
-        # A range counts the bytes as sent, so they must not be compressed on the way.
-        headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={held}-"} if held else {})
-        with self.session.get(
-            address, headers=headers, stream=True, timeout=_TIMEOUT_SECONDS
-        ) as response:
-            if held and response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-                return
-            response.raise_for_status()
-            held *= response.status_code == HTTPStatus.PARTIAL_CONTENT
-            length = response.headers.get("Content-Length", "")
-            with (
-                partial.open("ab" if held else "wb") as file,
-                tqdm(
-                    desc=partial.stem,
-                    total=held + int(length) if length.isdecimal() else None,
-                    initial=held,
-                    unit="B",
-                    unit_scale=True,
-                    delay=1,
-                    leave=False,
-                    disable=None,
-                ) as progress,
-            ):
-                for chunk in response.iter_content(_CHUNK_BYTES):
-                    progress.update(file.write(chunk))
-
-
-def _download_physionet(source: _Source, patients: Sequence[str] | None) -> None:
+def _download_physionet(source: Source, patients: Sequence[str] | None) -> None:
     checksums = _read_checksums(source)
     chosen = _choose(patients or (), {name.split("/")[0] for name in checksums if "/" in name})
     names = [name for name in checksums if "/" not in name or name.split("/")[0] in chosen]
     # With the annotations first, whatever has arrived can already be used.
     names.sort(key=lambda name: (name.endswith(".edf"), name))
+    source.check_room_for([name for name in names if not (source.folder / name).exists()])
     for name in tqdm(names, "Downloading", unit="file", delay=1, disable=None):
         _fetch_checked(source, name, checksums[name])
 
 
-def _read_checksums(source: _Source) -> dict[str, str]:
+def _read_checksums(source: Source) -> dict[str, str]:
     partial = source.place(f"{_CHECKSUMS}.part")
     partial.unlink(missing_ok=True)  # Nothing could check a resumed one.
-    source.fetch(_CHECKSUMS, partial)
+    address = source.fetch(_CHECKSUMS, partial)
     with partial.open(encoding="ascii", errors="replace") as file:
         lines = re.split(r"\s*\n\s*", file.read(_MAX_CHECKSUMS_BYTES).strip())
     partial.unlink()
@@ -181,7 +117,7 @@ def _read_checksums(source: _Source) -> dict[str, str]:
     for line in lines:
         if not (match := _CHECKSUM_LINE.fullmatch(line)):
             raise InputError(
-                f"{source.address}/{_CHECKSUMS} holds {line[:100]!r}, which is not a checksum and "
+                f"{address} holds {line[:100]!r}, which is not a checksum and "
                 "a plain file name. Check the address, and whether the network wants a login."
             )
         checksums[match[2]] = match[1]
@@ -201,19 +137,19 @@ def _choose(patients: Sequence[str], known: set[str]) -> set[str]:
     return chosen or known
 
 
-def _fetch_checked(source: _Source, name: str, checksum: str) -> None:
+def _fetch_checked(source: Source, name: str, checksum: str) -> None:
     target, partial = source.place(name), source.place(f"{name}.part")
     present = _sha256(target) if target.exists() else None
     if present == checksum:
         return
-    for _ in range(2):  # The fault may lie in bytes from an earlier run.
-        source.fetch(name, partial)
+    for is_second in (False, True):  # The fault may lie in the mirror, or an earlier run's bytes.
+        address = source.fetch(name, partial, from_last=is_second)
         if _sha256(partial) == checksum:
             break
         partial.unlink()
     else:
         raise InputError(
-            f"{source.address}/{name} does not match its published checksum, and was discarded. "
+            f"{address} does not match its published checksum, and was discarded. "
             "Try again later, or give a mirror."
         )
     if present:  # It may hold the user's own corrections.
@@ -227,17 +163,17 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _download_bonn(source: _Source) -> None:
+def _download_bonn(source: Source) -> None:
     for letter, name in _BONN_ARCHIVES.items():
         if len(list(source.folder.glob(f"{letter}/{letter}???.txt"))) == _BONN_SEGMENTS:
             continue
         archive = source.place(f"{letter}.zip.part")
-        source.fetch(name, archive)
+        address = source.fetch(name, archive)
         try:
             segments = _read_segments(archive, letter)
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
             raise InputError(
-                f"{source.address}/{name} is not the archive of set {letter} ({error}). "
+                f"{address} is not the archive of set {letter} ({error}). "
                 f"Try again, or fetch it with a browser and unpack it in {source.folder}."
             ) from error
         finally:

@@ -3,17 +3,19 @@
 import errno
 import hashlib
 import io
+import shutil
 import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import unquote
 
 import numpy as np
 import pytest
 
 from data_pipeline.corpora import download as module
-from data_pipeline.corpora import read_corpus
+from data_pipeline.corpora import read_corpus, transfer
 from data_pipeline.corpora.download import download
 from data_pipeline.errors import InputError
 
@@ -28,12 +30,22 @@ FILES = {
 
 
 class Handler(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        body = self.server.files.get(unquote(self.path[1:]))
+        if body is None or not self.server.tells_sizes:
+            return self.send_error(405)
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+
     def do_GET(self):
         server, name = self.server, unquote(self.path[1:])
         first = int(self.headers.get("Range", "bytes=0-")[6:-1])
         server.requests.append((name, first))
         if server.failures.get(name):
-            return self.send_error(server.failures[name].pop())
+            self.send_response(server.failures[name].pop())
+            self.send_header("Retry-After", server.retry_after)
+            return self.end_headers()
         if name not in server.files:
             return self.send_error(404)
         first *= server.honours_ranges
@@ -59,11 +71,12 @@ def server(monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.failures = [], {}
         server.honours_ranges, server.bytes_per_reply = True, None
+        server.tells_sizes, server.retry_after = True, ""
         server.address = f"http://127.0.0.1:{server.server_port}"
         publish(server, FILES)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(module, "SOURCES", dict.fromkeys(module.SOURCES, server.address))
-        monkeypatch.setattr(module, "_RETRY_PAUSES", (0, 0))
+        monkeypatch.setattr(transfer, "_RETRY_PAUSES", (0, 0))
         threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
         yield server
         server.shutdown()
@@ -94,6 +107,72 @@ def test_fetches_every_file_once_with_annotations_first(server, tmp_path):
 def test_a_mirror_replaces_the_source(server, tmp_path):
     server.files = {f"copy/{name}": data for name, data in server.files.items()}
     download("chbmit", tmp_path, mirror=f"{server.address}/copy/")
+    assert contents(tmp_path) == FILES
+
+
+@pytest.fixture
+def two_hosts(server, monkeypatch):
+    """PhysioNet under slow/ and its mirror under fast/. Gives what each was asked for."""
+    server.files = {f"{h}/chb/{n}": d for n, d in server.files.items() for h in ("slow", "fast")}
+    monkeypatch.setattr(module, "_PHYSIONET", f"{server.address}/slow")
+    monkeypatch.setattr(module, "_OPEN_MIRROR", f"{server.address}/fast")
+    monkeypatch.setitem(module.SOURCES, "chbmit", f"{server.address}/slow/chb")
+    return lambda host: {name[9:] for name, _ in server.requests if name.startswith(host)}
+
+
+@pytest.mark.parametrize("fault", [None, "missing", "stale"])
+def test_physionet_is_asked_only_for_what_its_mirror_lacks(server, two_hosts, tmp_path, fault):
+    if fault == "missing":
+        del server.files[f"fast/chb/{LARGE}"]
+    elif fault == "stale":
+        server.files[f"fast/chb/{LARGE}"] = b"an older version"
+    download("chbmit", tmp_path)
+    assert contents(tmp_path) == FILES
+    assert two_hosts("slow") == ({LARGE} if fault else set())
+
+
+def test_a_mirror_that_is_down_is_given_up_once(server, two_hosts, tmp_path, caplog):
+    server.failures = {"fast/chb/SHA256SUMS.txt": [503] * 3}
+    download("chbmit", tmp_path)
+    assert contents(tmp_path) == FILES
+    assert two_hosts("fast") == {"SHA256SUMS.txt"} and "status 503" in caplog.text
+
+
+def test_a_given_mirror_is_the_only_address_asked(server, two_hosts, tmp_path):
+    download("chbmit", tmp_path, mirror=module.SOURCES["chbmit"])
+    assert not two_hosts("fast")
+
+
+@pytest.mark.parametrize(
+    ("header", "pause"), [("7", 7), ("Thu, 01 Jan 1970 00:02:00 GMT", 20), ("soon", 0)]
+)
+def test_a_busy_server_is_left_alone_as_long_as_it_asks(
+    server, tmp_path, monkeypatch, header, pause
+):
+    pauses = []
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=pauses.append, time=lambda: 100))
+    server.failures, server.retry_after = {"RECORDS": [429]}, header
+    download("chbmit", tmp_path)
+    assert pauses == [pause] and contents(tmp_path) == FILES
+    server.failures, server.retry_after = {"RECORDS": [503]}, "86400"
+    with pytest.raises(InputError, match="asks for a pause of 86400 s"):
+        download("chbmit", tmp_path / "again")
+
+
+@pytest.mark.parametrize("tells_sizes", [True, False])
+def test_what_will_not_fit_is_refused_before_it_is_written(
+    server, tmp_path, monkeypatch, tells_sizes
+):
+    server.tells_sizes = tells_sizes
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=200_000))
+    with pytest.raises(InputError, match=r"needs 300kB more, and .* has 200kB free"):
+        download("chbmit", tmp_path)
+    assert set(contents(tmp_path)) == (
+        set() if tells_sizes else {"RECORDS", "chb01/chb01-summary.txt"}
+    )
+    (tmp_path / "chb01").mkdir(exist_ok=True)
+    (tmp_path / f"{LARGE}.part").write_bytes(FILES[LARGE][:150_000])
+    download("chbmit", tmp_path)
     assert contents(tmp_path) == FILES
 
 
