@@ -13,6 +13,10 @@ SIMULATED_MARKER = "SIMULATED.txt"
 STORE_TABLE = "store.json"
 """The file that marks a folder as a prepared store, and no corpus."""
 
+EVENTS_FILE = "_events.tsv"
+DETECTION_NOTE = "_detection.json"
+"""Stands beside each events file that `detect` wrote."""
+
 SPLIT_NAMES = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("validation", "valid", "val", "dev", "dev_test"), "validation"),
@@ -68,6 +72,8 @@ class Corpus:
         problems: One sentence for each thing that was corrected, skipped or doubted.
         simulated: Whether the signals are simulated.
         has_patient_ids: False where `patient` only keeps a file's windows together.
+        marks: How often each annotation's text occurs, with how it was read. They may name a
+            patient, so they never go into a store.
     """
 
     root: Path
@@ -76,3 +82,4 @@ class Corpus:
     problems: tuple[str, ...] = ()
     simulated: bool = False
     has_patient_ids: bool = True
+    marks: Mapping[tuple[str, str], int] = field(default_factory=dict)

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from data_pipeline.corpora.events import events_or_none, make_event
-from data_pipeline.corpora.folder import Folder, name_some
+from data_pipeline.corpora.folder import Folder
 from data_pipeline.corpus import UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
 from data_pipeline.files.text import parse_number, read_fields
@@ -76,10 +76,10 @@ def _read_case(
             unlisted.append(name)
             events[name] = ()
     if unlisted:
-        problems.append(f"Not in {path.name}, and taken as seizure-free: {name_some(unlisted)}.")
+        problems.append(f"Not in {path.name}, and taken as seizure-free: {', '.join(unlisted)}.")
     parent = posixpath.dirname(names[0])
     if absent := folder.absent(posixpath.join(parent, file) for file in fields):
-        problems.append(f"In {path.name} but not on disk: {name_some(absent)}.")
+        problems.append(f"In {path.name} but not on disk: {', '.join(absent)}.")
     return events
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from data_pipeline.corpus import UNTYPED, Event
 from data_pipeline.errors import InputError
+from data_pipeline.problems import UNLABELLED
 
 MAX_EVENTS = 100_000
 MAX_EVENT_SECONDS = 366 * 86_400.0
@@ -79,7 +80,7 @@ def events_or_none(
     try:
         return tidy_events(read(), name, problems)
     except InputError as error:
-        problems.append(f"{name} is left unlabelled. {error}")
+        problems.append(f"{name}{UNLABELLED}{error}")
         return None
 
 

@@ -8,34 +8,45 @@ from typing import Any
 from tqdm import tqdm
 
 from data_pipeline.corpora import read_corpus
-from data_pipeline.corpora.folder import name_some
+from data_pipeline.corpora.marks import Meaning
 from data_pipeline.corpus import UNTYPED, Entry
 from data_pipeline.errors import InputError
-from data_pipeline.files.labels import Labels, describe_montage, own_channels
+from data_pipeline.files.labels import Labels, describe_montage
 from data_pipeline.files.recording import Recording, open_recording
 from data_pipeline.places import Place, staged
-from data_pipeline.signal.montages import MONTAGES, choose_montage, derive, offered_by
+from data_pipeline.problems import brief, in_full, name_some
+from data_pipeline.signal.montages import (
+    MONTAGES,
+    choose_montage,
+    derive,
+    left_out,
+    offered_by,
+    own_of_all,
+    unused_names,
+)
 
 _USUAL_WINDOW_SECONDS = 4.0
 _ROUNDING_SECONDS = 0.01
 _PROBLEMS_SHOWN = 40
 _VALUES_SHOWN = 10
+_MARKS_SHOWN = 60
 _LOSS = re.compile(r"skipped|unlabelled|left out, as|not on disk", re.I)
 
 
-def inspect_corpus(path: Place) -> dict[str, Any]:
+def inspect_corpus(path: Place, marks: Sequence[str] = ()) -> dict[str, Any]:
     """A summary that JSON can hold. Seizures count as annotated, even past a recording's end."""
-    corpus = read_corpus(staged(path))
-    problems = list(corpus.problems)
+    corpus = read_corpus(staged(path), marks)
+    problems = list(map(in_full, corpus.problems))
     entries, seconds, channels = [], [], []
     rates: Counter[float] = Counter()
     for entry in tqdm(corpus.entries, "Headers", unit="file", delay=1, leave=False, disable=None):
         try:
             recording = open_recording(entry.path)
+            faults = list(_faults(entry, recording))
         except InputError as error:
             problems.append(f"Skipped: {error}")
             continue
-        problems += [f"{entry.name}: {problem}" for problem in _faults(entry, recording)]
+        problems += [f"{entry.name}: {problem}" for problem in faults]
         entries.append(entry)
         seconds.append(recording.duration)
         channels.append(recording.usable_labels)
@@ -46,9 +57,9 @@ def inspect_corpus(path: Place) -> dict[str, Any]:
     if short := [entry.name for entry, length in timed if length < _USUAL_WINDOW_SECONDS]:
         problems.append(
             f"{len(short):,} recording(s) are shorter than a window of "
-            f"{_USUAL_WINDOW_SECONDS:g} s: {name_some(short)}."
+            f"{_USUAL_WINDOW_SECONDS:g} s: {', '.join(short)}."
         )
-    problems += _missing_channels(entries, channels)
+    unused = _check_channels(entries, channels, problems)
 
     offered = offered_by(channels)
     splits = sorted({entry.split for entry in entries if entry.split})
@@ -72,6 +83,13 @@ def inspect_corpus(path: Place) -> dict[str, Any]:
         "montages": _count([describe_montage(labels) for labels in channels]),
         "derivable_montages": [
             name for name, wanted in MONTAGES.items() if all(map(offered, wanted))
+        ],
+        "unused_signals": unused,
+        "marks": [
+            {"text": text, "count": count, "read_as": meaning.value}
+            for meaning in Meaning
+            for (text, read_as), count in Counter(corpus.marks).most_common()
+            if read_as == meaning.value
         ],
         # Lost recordings come first, so that hundreds of small notes cannot hide one.
         "problems": sorted(problems, key=lambda problem: not _LOSS.search(problem)),
@@ -106,11 +124,21 @@ def describe(summary: Mapping[str, Any]) -> str:
         ("Rates", _tally(summary["rates"], " Hz")),
         ("Montages", _tally(summary["montages"])),
         ("  derivable", ", ".join(summary["derivable_montages"]) or "only the corpus's own"),
-        ("Problems", f"{len(summary['problems']):,}" if summary["problems"] else "none"),
     ]
+    if unused := summary.get("unused_signals"):
+        rows.append(("  unused", _tally(unused)))
+    if marks := summary.get("marks"):
+        rows.append(("Marks", f"{len(marks):,} distinct"))
+        rows += [
+            (f"  {m['read_as']}", f"{m['text'][:80]} ({m['count']:,})")
+            for m in marks[:_MARKS_SHOWN]
+        ]
+        if len(marks) > _MARKS_SHOWN:
+            rows.append(("", f"and {len(marks) - _MARKS_SHOWN:,} more, which --json lists."))
+    rows.append(("Problems", f"{len(summary['problems']):,}" if summary["problems"] else "none"))
     width = max(len(name) for name, _ in rows)
     lines = [f"{name:<{width}}  {value}" for name, value in rows]
-    lines += [f"  - {problem}" for problem in summary["problems"][:_PROBLEMS_SHOWN]]
+    lines += [f"  - {brief(problem)}" for problem in summary["problems"][:_PROBLEMS_SHOWN]]
     if (hidden := len(summary["problems"]) - _PROBLEMS_SHOWN) > 0:
         lines.append(f"  and {hidden:,} more, which --json lists.")
     # Names and cells are the user's text, and must not reach a terminal as control codes.
@@ -118,6 +146,7 @@ def describe(summary: Mapping[str, Any]) -> str:
 
 
 def _faults(entry: Entry, recording: Recording) -> Iterator[str]:
+    pieces = recording.pieces  # Finding them may add a problem.
     yield from recording.problems
     length = recording.duration
     for event in entry.events or ():
@@ -127,28 +156,32 @@ def _faults(entry: Entry, recording: Recording) -> Iterator[str]:
             yield f"{span} {verb} past the end of the recording, at {length:g} s."
         elif not any(
             piece.onset < event.end and event.onset < piece.onset + piece.seconds
-            for piece in recording.pieces
+            for piece in pieces
         ):
             yield f"{span} lies in a gap of the recording."
 
 
-def _missing_channels(entries: Sequence[Entry], channels: Sequence[Labels]) -> list[str]:
-    """Names the recordings that lack channels which most of the corpus has."""
-    commonest = Counter(channels).most_common(1)[0][0]
+def _check_channels(
+    entries: Sequence[Entry], channels: Sequence[Labels], problems: list[str]
+) -> dict[str, int]:
+    """Names what each recording lacks or loses on the usual montage. Counts unused signals."""
     try:
-        _, expected = choose_montage(
-            "auto", "double-banana", offered_by(channels), own_channels(commonest)
+        montage, expected = choose_montage(
+            "auto", "double-banana", offered_by(channels), own_of_all(channels)
         )
     except InputError as error:
-        return [str(error)]
+        problems.append(str(error))
+        return {}
     lacking: dict[tuple[str, ...], list[str]] = {}
     for entry, labels in zip(entries, channels, strict=True):
         if missing := tuple(name for name, terms in derive(expected, labels) if not terms):
             lacking.setdefault(missing, []).append(entry.name)
-    return [
-        f"No {', '.join(missing)} in {len(names):,} recording(s): {name_some(names)}."
+        problems += [f"{entry.name}: {note}" for note in left_out(expected, labels, montage)]
+    problems += [
+        f"No {', '.join(missing)} in {len(names):,} recording(s): {', '.join(names)}."
         for missing, names in lacking.items()
     ]
+    return dict(unused_names(expected, channels).most_common())
 
 
 def _totals(recordings: Sequence[tuple[Entry, float]]) -> dict[str, float]:

@@ -1,15 +1,21 @@
 """Anyone's own recordings, listed in a spreadsheet with one row an event."""
 
+import math
 import os
 import posixpath
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from data_pipeline.corpora.annotations import Marked, label_files
 from data_pipeline.corpora.events import is_background, make_event, tidy_events
-from data_pipeline.corpora.folder import Folder, name_some
+from data_pipeline.corpora.folder import Folder, is_recording_or_file, name_some
+from data_pipeline.corpora.marks import Marks, SeizureType
 from data_pipeline.corpus import SPLIT_NAMES, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.formats import later_parts
+from data_pipeline.files.recording import open_recording
 from data_pipeline.files.table import Row, Table, read_table
 
 FILE_NAMES = ("manifest.csv", "manifest.tsv", "manifest.txt", "manifest.csv.csv")
@@ -56,6 +62,7 @@ def read(path: Path, folder: Folder, problems: list[str]) -> list[Entry]:
         cause = f"none of its files exists ({name_some(missing)})" if missing else "it has no rows"
         raise InputError(f"{path}: {cause}. List each recording by its path below {folder.root}.")
     problems += [f"{name} is in {path.name} but not on disk, and was skipped." for name in missing]
+    _drop_later_parts(table, folder, rows_by_file, problems)
 
     label_columns = [column for column in table.columns if column not in _OWN_COLUMNS]
     _unify_spellings(table, ["patient", *label_columns], problems)
@@ -74,7 +81,38 @@ def read(path: Path, folder: Folder, problems: list[str]) -> list[Entry]:
                 labels=_read_labels(name, rows, label_columns, problems),
             )
         )
-    return entries
+    return _carry_over(entries, problems)
+
+
+def _carry_over(entries: list[Entry], problems: list[str]) -> list[Entry]:
+    """Lets a seizure that outlasts its file run on in the file that continues it."""
+    by_patient: dict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        by_patient[entry.patient].append(entry)
+    events = {entry.name: entry.events for entry in entries}
+    for own in (own for own in by_patient.values() if len(own) > 1):
+        timed = (_marked(entry) for entry in own if entry.events)
+        if any(
+            m.end > (file.seconds or math.inf) + _END_TOLERANCE_SECONDS
+            for file in timed
+            for m in file.marks
+        ):
+            found = label_files(list(map(_marked, own)), Marks(), [])
+            moved = {name: new for name, new in found.items() if new not in (None, events[name])}
+            problems += [
+                f"{name}: A seizure is shared with the file that adjoins it." for name in moved
+            ]
+            events |= moved
+    return [replace(entry, events=events[entry.name]) for entry in entries]
+
+
+def _marked(entry: Entry) -> Marked:
+    marks = [replace(event, label=SeizureType(event.label)) for event in entry.events or ()]
+    marked = Marked(name=entry.name, marks=marks)
+    with suppress(InputError):  # Whoever reads the samples reports this.
+        recording = open_recording(entry.path)
+        marked.start, marked.seconds = recording.start, recording.duration
+    return marked
 
 
 def _check_columns(table: Table, problems: list[str]) -> None:
@@ -112,11 +150,25 @@ def _group_by_file(table: Table, folder: Folder) -> tuple[dict[str, list[Row]], 
     return rows_by_file, list(missing)
 
 
+def _drop_later_parts(
+    table: Table, folder: Folder, rows_by_file: dict[str, list[Row]], problems: list[str]
+) -> None:
+    """A split FIF file is read whole from its first part, so its others would count twice."""
+    later = later_parts(folder.root / name for name in rows_by_file)
+    for name in [name for name in rows_by_file if folder.root / name in later]:
+        if timed := [row for row in rows_by_file.pop(name) if "onset" in row.cells]:
+            raise table.error(
+                timed[0],
+                f"{name} continues another file, and is read with it. List the seizure under the "
+                "first part, in seconds from that one's start",
+            )
+        problems.append(f"{name}: It continues another file, and is read with that one.")
+
+
 def _locate(typed: str, folder: Folder) -> str | None:
     if name := folder.find(typed):
         return name
-    # os.path.isfile, unlike Path.is_file, answers False for a name that is too long.
-    if os.path.isfile(folder.root / typed):  # noqa: PTH113
+    if is_recording_or_file(folder.root / typed):
         return Path(os.path.relpath(folder.root / typed, folder.root)).as_posix()
     return None
 

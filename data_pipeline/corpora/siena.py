@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from data_pipeline.corpora.events import events_or_none, make_event
-from data_pipeline.corpora.folder import Folder, name_some
+from data_pipeline.corpora.folder import Folder
 from data_pipeline.corpus import UNTYPED, Entry, Event
 from data_pipeline.errors import InputError
 from data_pipeline.files.recording import open_recording
@@ -81,9 +81,9 @@ def read(folder: Folder, problems: list[str]) -> list[Entry]:
             )
         )
     if unlisted:  # Every file of this corpus holds a seizure, so none is taken as free of them.
-        problems.append(f"Unlabelled, being in no seizure list: {name_some(unlisted)}.")
+        problems.append(f"Unlabelled, being in no seizure list: {', '.join(unlisted)}.")
     if absent := folder.absent(listings):
-        problems.append(f"In a seizure list but not on disk: {name_some(absent)}.")
+        problems.append(f"In a seizure list but not on disk: {', '.join(absent)}.")
     return entries
 
 

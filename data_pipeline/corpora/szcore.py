@@ -2,72 +2,102 @@
 
 import logging
 import re
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
-from data_pipeline.corpora.annotations import find_seizures
-from data_pipeline.corpora.events import events_or_none, is_background, make_event, tidy_events
-from data_pipeline.corpora.folder import Folder, name_some
+from data_pipeline.corpora.annotations import Marked, find_seizures, label_files
+from data_pipeline.corpora.event_tables import read_marks
+from data_pipeline.corpora.folder import Folder
+from data_pipeline.corpora.marks import Marks, Meaning
 from data_pipeline.corpus import SPLIT_NAMES, Entry, Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.bids import inherited, is_detection, sidecars
+from data_pipeline.files.recording import open_recording
 from data_pipeline.files.table import Table, read_table
+from data_pipeline.problems import UNLABELLED
 
 logger = logging.getLogger(__name__)
 
-_RECORDING = re.compile(r"((?:.*/)?(sub-[^_/]+)(?:_[^/]*)?)_i?eeg\.[a-z.]+", re.I)
+_RECORDING = re.compile(r"((?:.*/)?(sub-[^_/]+)(?:_[^/]*)?)_i?eeg\.[a-z.\d]+", re.I)
 _NOT_RAW = re.compile(r"(^|/)(derivatives|sourcedata)/")
-_TYPE_COLUMNS = ("eventtype", "event_type", "trial_type", "label", "value")
+_DESCRIBES = re.compile(
+    r"(?<!electrodes)(?<!probabilities)(?<!physioevents)\.(tsv|csv)$|eeg\.json$", re.I
+)
+_SPLIT = re.compile(r"_split-(\d+)")
+_NO_ROW = "Its events file has no row. If it has no seizure, give it one with the type bckg."
 
 
 def read_events(path: Path) -> tuple[list[Event], float | None]:
-    """The sorted seizures of an events file, and its recording's seconds if it gives them."""
-    path, problems = Path(path), list[str]()
-    table = read_table(path, ("onset", "duration"), problems)
-    events = tidy_events(_seizures(table, problems), str(path), problems)
+    """The sorted seizures of an events file, and its recording's seconds if it gives them.
+
+    The file may hold detections, so a program's marks count.
+    """
+    path, problems, marks = Path(path), list[str](), Marks(of_a_program=True)
+    table, found = read_marks(path, marks, problems)
+    events, seconds = find_seizures(found, str(path), problems, marks), _seconds(table)
+    for problem in problems:
+        logger.warning("%s", problem)
+    return events, seconds
+
+
+def read_reference(
+    path: Path, name: str, marks: Marks, problems: list[str]
+) -> tuple[tuple[Event, ...] | None, float | None]:
+    """As `read_events`, but by the rules for labels: the seizures are None where not known."""
+    table, found = read_marks(path, marks, problems)
+    marked = Marked(name=name, marks=found, lack="" if found else _NO_ROW, private=False)
+    return label_files([marked], marks, problems)[name], _seconds(table)
+
+
+def _seconds(table: Table) -> float | None:
     lengths = {table.seconds(row, "recordingduration") for row in table.rows}
     known = sorted(length for length in lengths if length is not None)
     if known and (known[0] <= 0 or known[-1] - known[0] > 1):
         given = " and ".join(f"{length:g}" for length in sorted({known[0], known[-1]}))
         raise InputError(
-            f"{path} gives a recordingDuration of {given} s. "
+            f"{table.path} gives a recordingDuration of {given} s. "
             "Give the length of one recording, the same on every row."
         )
-    for problem in problems:
-        logger.warning(problem)
-    return list(events), known[-1] if known else None
+    return known[-1] if known else None
 
 
 def matches(folder: Folder) -> bool:
     return any(map(_RECORDING.fullmatch, folder.signals))
 
 
-def read(folder: Folder, problems: list[str]) -> list[Entry]:
+def read(folder: Folder, problems: list[str], marks: Marks | None = None) -> list[Entry]:
     found = [_RECORDING.fullmatch(name) for name in folder.signals if not _NOT_RAW.search(name)]
     homes = {match: _dataset(folder.root / match[0], match[2]) for match in found if match}
     participants = {home: _read_participants(home, problems) for home in sorted({*homes.values()})}
-    entries, without_events = [], []
+    subjects: dict[tuple[Path, str], list[str]] = {}
+    for match, home in homes.items():
+        subjects.setdefault((home, match[2]), []).append(match[0])
+    labels: dict[str, tuple[Event, ...] | None] = {}
+    for names in subjects.values():
+        labels |= _label(folder.root, names, marks or Marks(), problems)
+    entries = []
     for match, home in homes.items():
         name, subject = match[0], match[2]
         # Each dataset numbers its subjects from the start, so two may use one id.
         within = home.parts[len(folder.root.parts) :] if len(participants) > 1 else ()
-        events = None
-        if sidecar := folder.find(f"{match[1]}_events.tsv"):
-            read_sidecar = partial(_read_sidecar, folder.root / sidecar, problems)
-            events = events_or_none(read_sidecar, name, problems)
-        else:
-            without_events.append(name)
         entries.append(
             Entry(
                 path=folder.root / name,
                 name=name,
                 patient="/".join([*within, subject]),
                 split=SPLIT_NAMES.get(home.name.lower()) if within else None,
-                events=events,
+                events=labels.get(name),
                 labels=participants[home].get(subject, {}),
             )
         )
-    if without_events:
-        problems.append(f"Unlabelled, for lack of an _events.tsv: {name_some(without_events)}.")
+    if without_events := [entry.name for entry in entries if entry.name not in labels]:
+        problems.append(f"Unlabelled, for lack of an _events.tsv: {', '.join(without_events)}.")
+    if strays := _strays(folder, entries):
+        problems.append(
+            f"Not read, as BIDS applies them to no recording here: {', '.join(strays)}."
+        )
     return entries
 
 
@@ -76,42 +106,80 @@ def _dataset(recording: Path, subject: str) -> Path:
     return next((up.parent for up in recording.parents if up.name == subject), recording.parent)
 
 
-def _read_sidecar(path: Path, problems: list[str]) -> list[Event]:
-    return _seizures(read_table(path, ("onset", "duration"), problems), problems)
-
-
-def _seizures(table: Table, problems: list[str]) -> list[Event]:
-    column = next((name for name in _TYPE_COLUMNS if name in table.columns), None)
-    if column is None:
-        raise InputError(
-            f"{table.path} has no eventType or trial_type column. Add one, with sz for a seizure."
-        )
-    is_szcore = column == "eventtype"
-    seizures, notes = [], []
-    for row in table.rows:
-        text = row.cells.get(column, "")
-        if is_background(text):
+def _label(
+    root: Path, names: Sequence[str], marks: Marks, problems: list[str]
+) -> dict[str, tuple[Event, ...] | None]:
+    """The seizures of one subject's recordings, but for those without an events file."""
+    labels: dict[str, tuple[Event, ...] | None] = {}
+    files, before = [], None
+    for name in names:
+        tables = inherited(root / name, "events.tsv")[-1:]
+        try:
+            found = [
+                m for table in tables for m in read_marks(table, marks, problems, of=root / name)[1]
+            ]
+        except InputError as error:
+            labels[name] = None
+            problems.append(f"{name}{UNLABELLED}{error}")
             continue
-        onset, duration = table.seconds(row, "onset"), table.seconds(row, "duration")
-        if is_szcore and not text:
-            raise table.error(row, "the eventType is empty. Write sz or bckg")
-        if onset is None:
-            raise table.error(row, "the onset is empty. Give it in seconds")
-        if is_szcore and text.lower().startswith("sz"):
-            if duration is None:
-                raise table.error(row, "the seizure's duration is empty. Give it in seconds")
-            where = f"{table.path}, line {row.line}"
-            seizures.append(make_event(onset, onset + duration, text, where))
-        else:
-            notes.append(Event(onset, duration or 0.0, text))
-    described = find_seizures(notes, str(table.path), problems)
-    if is_szcore and notes and not described:
-        others = name_some(sorted({note.label[:40] for note in notes}))
-        problems.append(
-            f"{table.path.name}: {len(notes)} row(s) have an eventType that is neither bckg nor "
-            f"sz ({others}) and count as background."
-        )
-    return seizures + described
+        # The parts of a split recording share one events file, which counts from the first.
+        follows = before == (before := (_SPLIT.sub("", name), tables))
+        is_settled = _has_seizures(found, marks) or any(mark.label == "bckg" for mark in found)
+        if not is_settled and _has_seizures(own := _own_marks(root / name), marks):
+            files.append(Marked(name=name, marks=own))  # The converter left them behind.
+        elif tables:
+            lack, found = "" if found else _NO_ROW, [] if follows else found
+            files.append(Marked(name=name, marks=found, lack=lack, private=False, follows=follows))
+    if len(files) > 1 and any(_has_seizures(file.marks, marks) for file in files):
+        _place_in_time(root, files)
+    return labels | label_files(files, marks, problems)
+
+
+def _has_seizures(found: Sequence[Event], marks: Marks) -> bool:
+    meanings = {marks.read(mark.label).meaning for mark in found}
+    return not meanings.isdisjoint((Meaning.SEIZURE, Meaning.START, Meaning.END))
+
+
+def _own_marks(path: Path) -> list[Event]:
+    try:
+        return open_recording(path).annotations()
+    except InputError:  # Whoever reads the samples reports this.
+        return []
+
+
+def _strays(folder: Folder, entries: Sequence[Entry]) -> list[str]:
+    """The tables beside the recordings that apply to none of them."""
+    used = {file for entry in entries for file in sidecars(entry.path)}
+    homes = {entry.path.parent for entry in entries}
+    paths = {name: folder.root / name for name in folder.others if _DESCRIBES.search(name)}
+    return [
+        name
+        for name, path in paths.items()
+        if path.parent in homes and path not in used and not is_detection(path)
+    ]
+
+
+def _place_in_time(root: Path, files: Sequence[Marked]) -> None:
+    """A seizure may run on into the next file. `scans.tsv` has the time where headers lost it."""
+    scans: dict[Path, dict[str, datetime]] = {}
+    for file in files:
+        with suppress(InputError):  # Whoever reads the samples reports this.
+            path = root / file.name
+            recording = open_recording(path)
+            if (session := path.parent.parent) not in scans:
+                scans[session] = _acquisition_times(session)
+            file.start = scans[session].get(path.name, recording.start)
+            file.seconds = recording.duration
+
+
+def _acquisition_times(session: Path) -> dict[str, datetime]:
+    times = {}
+    for path in session.glob("sub-*_scans.tsv"):
+        with suppress(InputError, KeyError, ValueError):  # The headers' times are used then.
+            for row in read_table(path, ("filename", "acq_time"), []).rows:
+                time = datetime.fromisoformat(row.cells["acq_time"]).replace(tzinfo=None)
+                times[Path(row.cells["filename"]).name] = time
+    return times
 
 
 def _read_participants(dataset: Path, problems: list[str]) -> dict[str, dict[str, str]]:

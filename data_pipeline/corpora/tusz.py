@@ -29,6 +29,28 @@ _OFFICIAL_PATH = re.compile(
 )
 _SUFFIXES = (".csv_bi", ".csv", ".tse", ".tse_bi")
 _SEIZURE_LABELS = TUSZ_TYPES | {"seiz"}
+# What TUH's other corpora mark, and its seizures that are not epileptic.
+_OTHER_LABELS = frozenset(
+    [
+        "null",
+        "spsw",
+        "gped",
+        "pled",
+        "eybl",
+        "artf",
+        "eyem",
+        "chew",
+        "shiv",
+        "musc",
+        "elpp",
+        "elst",
+        "elec",
+        "calb",
+        "nesz",
+        "intr",
+        "slow",
+    ]
+)
 _HELD_OUT_ORDER = (None, "train", "validation", "test")
 
 # Where a row is, its start and stop in seconds, and its label.
@@ -63,14 +85,14 @@ def read(folder: Folder, problems: list[str]) -> list[Entry]:
             )
         )
     if unannotated:
-        problems.append(f"Unlabelled, for lack of a .csv_bi or .tse: {name_some(unannotated)}.")
+        problems.append(f"Unlabelled, for lack of a .csv_bi or .tse: {', '.join(unannotated)}.")
     orphans = [
         name
         for name in folder.ending(".csv_bi", ".tse")
         if not folder.find(name.rpartition(".")[0] + ".edf")
     ]
     if orphans:
-        problems.append(f"Annotations without an EDF file: {name_some(orphans)}.")
+        problems.append(f"Annotations without an EDF file: {', '.join(orphans)}.")
     return _keep_patients_apart(entries, problems)
 
 
@@ -99,11 +121,12 @@ def _keep_patients_apart(entries: list[Entry], problems: list[str]) -> list[Entr
 def _read_seizures(name: str, files: dict[str, Path], problems: list[str]) -> list[Event]:
     if ".csv" not in files and ".csv_bi" not in files:
         tse = files.get(".tse") or files[".tse_bi"]
-        return _seizures(_tse_terms(tse, problems), name, problems)
-    terms, channels = (
-        _seizures(_csv_terms(files[suffix], problems), name, problems) if suffix in files else []
-        for suffix in (".csv_bi", ".csv")
-    )
+        rows = list(_tse_terms(tse, problems))
+        if not (found := _seizures(rows, name, problems)):
+            _check_is_background(tse, rows)
+        return found
+    tables = {s: list(_csv_terms(files[s], problems)) for s in (".csv_bi", ".csv") if s in files}
+    terms, channels = (_seizures(tables.get(s, []), name, problems) for s in (".csv_bi", ".csv"))
     # The whole-recording file gives the seizures' bounds, and the channels give their types.
     spans = list(merge_events(terms))
     bounds = _bounds(spans)
@@ -117,6 +140,10 @@ def _read_seizures(name: str, files: dict[str, Path], problems: list[str]) -> li
         label: _bounds([row for row in channels if row.label == label])
         for label in sorted({row.label for row in channels})
     }
+    if not spans + extra:
+        for suffix, rows in tables.items():
+            if rows or suffix == next(iter(tables)):
+                _check_is_background(files[suffix], rows)
     events = []
     for span in spans + extra:
         seconds = {
@@ -132,6 +159,17 @@ def _read_seizures(name: str, files: dict[str, Path], problems: list[str]) -> li
             )
         events.append(Event(span.onset, span.duration, label))
     return events
+
+
+def _check_is_background(path: Path, terms: list[_Term]) -> None:
+    """A file without a seizure must say so, since a download that was cut short has none either."""
+    if not terms:
+        raise InputError(f"Its {path.suffix} has no row, not even of bckg. Download it again.")
+    if unknown := {label for *_, label in terms} - _OTHER_LABELS - _SEIZURE_LABELS - {"bckg"}:
+        raise InputError(
+            f"Its {path.suffix} has labels that are not TUSZ's: {name_some(sorted(unknown))}. "
+            "Write seiz or bckg."
+        )
 
 
 def _bounds(events: list[Event]) -> np.ndarray:
@@ -156,10 +194,12 @@ def _join(rows: list[Event]) -> list[Event]:
     return spans
 
 
-def _seizures(terms: Iterator[_Term], name: str, problems: list[str]) -> list[Event]:
+def _seizures(terms: list[_Term], name: str, problems: list[str]) -> list[Event]:
     events: list[Event] = []
     doubts: set[str] = set()
     for where, start, stop, label in terms:
+        if label == "bckg":
+            continue
         if label not in _SEIZURE_LABELS:
             doubts.add(f"{name}: the label {label[:40]!r} is no seizure, and counts as background.")
         elif start == stop:
@@ -179,6 +219,7 @@ def _csv_terms(path: Path, problems: list[str]) -> Iterator[_Term]:
     for row in table.rows:
         label = row.cells.get("label", "").lower()
         if label == "bckg":
+            yield "", 0.0, 0.0, label
             continue
         start, stop = table.seconds(row, "start_time"), table.seconds(row, "stop_time")
         if start is None or stop is None or len(label) < len("seiz"):
@@ -200,5 +241,4 @@ def _tse_terms(path: Path, problems: list[str]) -> Iterator[_Term]:
             raise InputError(
                 f"{where} is not a start, a stop and a label. Download the file again."
             ) from error
-        if label != "bckg":
-            yield where, start, stop, label
+        yield where, start, stop, label

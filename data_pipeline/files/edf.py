@@ -24,6 +24,10 @@ _PREFIXES |= dict.fromkeys(("u", "micro", "µ", "μ", "\x83ê"), 1.0)
 _UNIT_NAMES = {1e6: "volts", 1e3: "millivolts", 1.0: "microvolts"}
 _TYPICAL_MICROVOLTS = 30.0
 _READ_BYTES = 2**21
+_NO_VOLTAGE = re.compile(
+    r"%|bpm|(deg ?|°)[cf]|[uµμ](s|mho)|mmhg|cmh2o|k?ohms?|m?g|m/s\^?2|l/min", re.I
+)
+_INTRACRANIAL = re.compile(r"\b(ecog|seeg|ieeg|dbs|depth|subdural|intracranial)\b", re.I)
 
 _SECONDS = rb"\d{1,12}(?:[.,]\d{0,30})?"
 _TIMING = re.compile(rb"([+-]%s)(?:\x15(%s)?)?\x14" % (_SECONDS, _SECONDS))
@@ -46,7 +50,20 @@ def _calibrate(signal: SignalHeader, record_seconds: Fraction) -> Signal:
     # The bounds keep single precision finite, and leave out NaN.
     if not (1e-20 < abs(gain) < 1e12 and abs(offset) < 1e18):
         gain = offset = 0.0
-    return Signal(signal.label, signal.samples / record_seconds, gain, offset, signal.digital)
+    kind = "ieeg" if _INTRACRANIAL.search(signal.transducer) else ""
+    kind = "misc" if _NO_VOLTAGE.fullmatch(signal.unit) else kind
+    return Signal(signal.label, signal.samples / record_seconds, gain, offset, signal.digital, kind)
+
+
+def _timed_texts(entry: bytes, timing: re.Match[bytes]) -> Iterator[tuple[re.Match[bytes], bytes]]:
+    """Nihon Kohden puts no NUL between two lists, so a time among the texts starts the next."""
+    latest = timing
+    for text in re.finditer(rb"[^\x14]+", entry[timing.end() :]):
+        glued = _TIMING.match(entry, timing.end() + text.start())
+        if glued and entry[glued.end() : glued.end() + 1] not in (b"", b"\x14"):
+            latest = glued
+        else:
+            yield latest, text[0]
 
 
 class EdfRecording(Recording):
@@ -57,9 +74,9 @@ class EdfRecording(Recording):
         self._header = header = read_header(path)
         self._data = [signal for signal in header.signals if not signal.is_annotation]
         self._notes = [signal for signal in header.signals if signal.is_annotation]
-        self.problems = header.problems
+        self.problems, self.files, self.holds_marks = header.problems, (path,), bool(self._notes)
         self.signals = tuple(_calibrate(signal, header.record_seconds) for signal in self._data)
-        self.pieces = (Piece(0.0, Fraction(0), header.n_records * header.record_seconds),)
+        self.stretches = (Piece(0.0, Fraction(0), header.n_records * header.record_seconds),)
         self.check_limits()
         first = self._stamps([0])[0]
         self._origin = first if abs(first) <= limits.MAX_SECONDS else 0.0
@@ -141,13 +158,13 @@ class EdfRecording(Recording):
         edges = [0, *(np.flatnonzero(gaps > tolerance) + 1).tolist(), header.n_records]
         if len(edges) - 1 > limits.MAX_PIECES:
             raise damaged(self._path, f"it has more than the limit of {limits.MAX_PIECES} gaps")
-        self.pieces = tuple(
+        self.stretches = tuple(
             Piece(float(stamps[first]), first * step, (edges[i + 1] - first) * step)
             for i, first in enumerate(edges[:-1])
         )
-        if len(self.pieces) > 1:
+        if len(self.stretches) > 1:
             self.problems += (
-                f"It has {len(self.pieces) - 1} gap(s) of {gaps[gaps > tolerance].sum():g} s "
+                f"It has {len(self.stretches) - 1} gap(s) of {gaps[gaps > tolerance].sum():g} s "
                 "in all, which no window spans.",
             )
 
@@ -186,9 +203,9 @@ class EdfRecording(Recording):
                     if timing is None:
                         unreadable += 1
                         continue
-                    for text in re.finditer(rb"[^\x14]+", entry[0][timing.end() :]):
-                        onset = _seconds(timing[1]) - float(self._origin)
-                        events.append(Event(onset, _seconds(timing[2]), decode(text[0]).strip()))
+                    for time, text in _timed_texts(entry[0], timing):
+                        onset = _seconds(time[1]) - float(self._origin)
+                        events.append(Event(onset, _seconds(time[2]), decode(text).strip()))
                         if len(events) > limits.MAX_ANNOTATIONS:
                             raise InputError(
                                 f"{self.source} has more than {limits.MAX_ANNOTATIONS} "

@@ -23,6 +23,7 @@ class SignalHeader:
     """
 
     label: str
+    transducer: str
     unit: str
     physical: tuple[float, float]
     digital: tuple[float, float]
@@ -91,13 +92,15 @@ def _signals(path: Path, block: bytes, count: int) -> tuple[SignalHeader, ...]:
         at += width * count
     signals: list[SignalHeader] = []
     position = 0
-    for label, _, unit, low, high, first, last, _, length, _ in zip(*columns, strict=True):
+    for label, sensor, unit, low, high, first, last, _, length, _ in zip(*columns, strict=True):
         samples = _number(length)
         if not (samples >= 0 and samples.is_integer()):
             raise damaged(path, f"signal {len(signals) + 1} has no valid number of samples")
         physical, digital = (_number(low), _number(high)), (_number(first), _number(last))
         signals.append(
-            SignalHeader(_text(label), _text(unit), physical, digital, int(samples), position)
+            SignalHeader(
+                _text(label), _text(sensor), _text(unit), physical, digital, int(samples), position
+            )
         )
         position += int(samples)
     return tuple(signals)

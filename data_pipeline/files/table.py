@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import islice
@@ -69,7 +69,9 @@ class Table:
         return "," if self.delimiter == ";" else "."
 
 
-def read_table(path: Path, required: Sequence[str], problems: list[str]) -> Table:
+def read_table(
+    path: Path, required: Sequence[str], problems: list[str], blanks: Collection[str] = _MISSING
+) -> Table:
     """Reads the table below the first line that names all the `required` columns."""
     text = read_text(path, problems)
     header_line, delimiter, header = _find_header(path, text, required)
@@ -80,7 +82,7 @@ def read_table(path: Path, required: Sequence[str], problems: list[str]) -> Tabl
         raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename or remove one.")
     rows: list[Row] = []
     for line, cells in _split_rows(path, text, delimiter, header_line):
-        if _column_name(cells[0]) == header[0] and list(map(_column_name, cells)) == header:
+        if column_name(cells[0]) == header[0] and list(map(column_name, cells)) == header:
             continue  # Pasting tables together repeats the header.
         if any(cells[len(header) :]):
             raise InputError(
@@ -90,16 +92,24 @@ def read_table(path: Path, required: Sequence[str], problems: list[str]) -> Tabl
         if len(rows) == MAX_ROWS:
             raise InputError(f"{path} has over {MAX_ROWS:,} rows, the limit. Split the corpus.")
         named = zip(header, cells, strict=False)
-        kept = {name: cell for name, cell in named if name and cell.lower() not in _MISSING}
+        kept = {name: cell for name, cell in named if name and cell.lower() not in blanks}
         if kept:
             rows.append(Row(line, kept))
     return Table(path, columns, tuple(rows), delimiter)
 
 
 @lru_cache(256)
-def _column_name(cell: str) -> str:
+def column_name(cell: str) -> str:
     name = _HEADER_UNIT.sub("", cell.strip(" \t#\"'").lower())
     return "_".join(name.replace("-", " ").split())
+
+
+def has_header(text: str, required: Sequence[str]) -> bool:
+    """Whether `read_table` would find these columns."""
+    try:
+        return bool(_find_header(Path(), text, required))
+    except InputError:
+        return False
 
 
 def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[int, str, list[str]]:
@@ -110,7 +120,7 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[int, s
             cells = next(
                 csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True)
             )
-            header = [_column_name(cell) for cell in cells]
+            header = [column_name(cell) for cell in cells]
             if set(required) <= set(header):
                 return number, delimiter, header
     first = text.lstrip()[:80].partition("\n")[0]

@@ -8,9 +8,12 @@ from functools import lru_cache
 
 from data_pipeline.errors import InputError
 from data_pipeline.files.labels import (
+    CONTACT,
     ELECTRODE,
     MODERN_NAMES,
     Labels,
+    eeg_signals,
+    implanted,
     lead_of,
     leads_of,
     own_channels,
@@ -49,11 +52,15 @@ _PARTIAL = "part-of-double-banana"
 _FEWEST_PAIRS = 4
 
 
+def _by_name(channel: str, labels: Labels) -> Terms:
+    name = plain_label(channel)
+    return next((((i, 1),) for i, label in enumerate(labels) if plain_label(label) == name), ())
+
+
 def _terms(channel: str, labels: Labels) -> Terms:
     wanted, leads = lead_of(channel), leads_of(labels)
     if wanted is None or "+" in wanted.reference:
-        names = [plain_label(label) for label in labels]
-        return ((names.index(plain_label(channel)), 1),) if plain_label(channel) in names else ()
+        return _by_name(channel, labels)
     # links[a, b] is the signal that gives a minus b, as it is or turned. The first one wins.
     links: dict[tuple[str, str], tuple[int, int]] = {}
     for sign in (1, -1):
@@ -84,7 +91,9 @@ def _position(electrode: str) -> tuple[float, float]:
 
 def _neighbour_pairs(labels: Labels) -> list[str]:
     """A file's own bipolar pairs, then each electrode with the nearest that it can be paired to."""
-    own = own_channels(labels)
+    own = own_channels(
+        [label for label, lead in zip(labels, leads_of(labels), strict=True) if lead]
+    )
     pairs = [name for name in own if lead_of(name) and not ELECTRODE.fullmatch(name)]
     single = sorted(filter(ELECTRODE.fullmatch, own), key=lambda e: (-_position(e)[1], e))
     for electrode in single:
@@ -106,6 +115,9 @@ def derive(channels: Labels, labels: Labels) -> tuple[tuple[str, Terms], ...]:
     """
     names = [channel.removesuffix(STAND_IN) for channel in channels]
     found = [(name, _terms(name, labels)) for name in names]
+    # A contact is found by its name, but never for a montage of the scalp.
+    if channels not in MONTAGES.values() and not set(channels) <= set(_BANANA):
+        found = [(name, terms or _by_name(name, labels)) for name, terms in found]
     empty = [i for i, (_, terms) in enumerate(found) if not terms and channels[i] != names[i]]
     if 2 * len(empty) > len(channels):
         used = {frozenset(name.split("-")) for name, terms in found if terms}
@@ -113,6 +125,54 @@ def derive(channels: Labels, labels: Labels) -> tuple[tuple[str, Terms], ...]:
         for i, pair in zip(empty, spare, strict=False):
             found[i] = (pair, _terms(pair, labels))
     return tuple(found)
+
+
+def unused(channels: Labels, labels: Labels) -> list[int]:
+    """The signals that no channel draws on, but for repeats of one that is drawn on."""
+    used = {index for _, terms in derive(channels, labels) for index, _ in terms}
+    names = {labels[index] for index in used}
+    return [i for i, label in enumerate(labels) if re.search(r"\w", label) and label not in names]
+
+
+def unused_names(channels: Labels, files: Sequence[Labels]) -> Counter[str]:
+    """How many of the files have each signal that no channel draws on."""
+    names: Counter[str] = Counter()
+    for labels, count in Counter(files).items():
+        for name in dict.fromkeys(
+            labels[i].removeprefix(CONTACT) for i in unused(channels, labels)
+        ):
+            names[name] += count
+    return names
+
+
+@lru_cache(maxsize=1024)
+def left_out(channels: Labels, labels: Labels, montage: str = "") -> tuple[str, ...]:
+    """A sentence, if EEG is dropped that a user would not expect to lose.
+
+    A scalp montage is expected to pass over the ears, the heart and spare inputs, and a list of
+    channels over all others.
+    """
+    if montage == "custom":
+        return ()
+    leads = leads_of(labels)
+    eeg = {i for i in eeg_signals(labels) if montage == "own" or not leads[i]}
+    eeg.update(implanted(labels))
+    names = [labels[i].removeprefix(CONTACT) for i in unused(channels, labels) if i in eeg]
+    advice = " To keep them, list every wanted channel, as in montage=A,B." if montage else ""
+    return (f"Not in the montage, so not used: {', '.join(names)}.{advice}",) if names else ()
+
+
+def remedy(channels: Labels, labels: Labels, found: int) -> str:
+    """What makes a recording usable that gives only `found` of the channels."""
+    if not eeg_signals(labels):
+        return "None of them is usable as EEG."
+    if found:
+        return f"Choose another montage, or set data.min_channels={found}."
+    if any(terms for _, terms in derive(MONTAGES["any"], labels)):
+        return "Prepare or train with montage=any or montage=own."
+    is_contacts = any(label.startswith(CONTACT) for label in labels)
+    kind = "contacts (ECoG, SEEG or a numbered cap)" if is_contacts else "channels"
+    return f"These {kind} give no pair of 10-20 names. Prepare or train with montage=own."
 
 
 def fewest_channels(channels: Labels, min_channels: int | None) -> int:
@@ -128,6 +188,12 @@ def offered_by(files: Sequence[Labels]) -> Callable[[str], bool]:
     return lambda channel: (
         2 * sum(n for labels, n in counts.items() if derive((channel,), labels)[0][1]) >= len(files)
     )
+
+
+def own_of_all(files: Sequence[Labels]) -> Labels:
+    """The EEG channels of any of the files, those of the commonest kind first."""
+    kinds = Counter(files).most_common()
+    return tuple(dict.fromkeys(name for labels, _ in kinds for name in own_channels(labels)))
 
 
 def choose_montage(
@@ -162,5 +228,6 @@ def choose_montage(
         return "own", shared
     raise InputError(
         f"The recordings have no EEG channel in common among {', '.join(own) or 'their signals'}. "
-        "Use recordings of one kind, or set montage=any."
+        "Use recordings of one kind, such as one patient's"
+        + (", or set montage=any." if any(leads_of(own)) else ".")
     )

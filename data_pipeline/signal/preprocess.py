@@ -15,7 +15,7 @@ from data_pipeline.files.labels import plain_label
 from data_pipeline.files.signals import Piece, Recording
 from data_pipeline.parallel import ordered_map
 from data_pipeline.signal.filters import Filter
-from data_pipeline.signal.montages import STAND_IN, Terms, derive, fewest_channels
+from data_pipeline.signal.montages import STAND_IN, Terms, derive, fewest_channels, remedy
 
 LARGEST_MICROVOLTS = float(np.finfo(np.float16).max)
 _SMALLEST_PEAK_MICROVOLTS = 1.0
@@ -114,6 +114,7 @@ class Preprocessor:
     ) -> None:
         self._recording, self._settings = recording, preprocessing
         self._rate = Fraction(preprocessing.sfreq).limit_denominator(10_000)
+        self.lengths = [math.floor(piece.seconds * self._rate) for piece in recording.pieces]
         self._notes = list(recording.problems)
         self._counts: Counter[tuple[str, int]] = Counter()
         self.channels, terms = zip(*self._derive(), strict=True)
@@ -123,11 +124,12 @@ class Preprocessor:
         self.stand_ins = {a: b for a, b in zip(places, self.channels, strict=True) if a != b}
         needed = fewest_channels(preprocessing.channels, min_channels)
         if self.mask.sum() < needed:
+            advice = remedy(preprocessing.channels, self._labels, self.mask.sum())
             raise InputError(
                 f"{recording.source} gives {self.mask.sum()} of the {len(terms)} channels, and "
                 f"{needed} are needed. It lacks {', '.join(self.missing)}. Its signals are "
                 f"{', '.join(recording.labels[:40])}{', …' * (len(recording.labels) > 40)}. "
-                f"{' '.join([*self._notes, 'Choose'])} another montage, or lower data.min_channels."
+                f"{' '.join([*self._notes, advice])}"
             )
         if self.missing:
             self._notes.append(f"Missing, so zero and masked: {', '.join(self.missing)}.")
@@ -138,23 +140,24 @@ class Preprocessor:
         seconds = 128 if max(recording.sfreq, preprocessing.sfreq) <= 1024 else 32
         block = 2 ** round(math.log2(max(seconds * preprocessing.sfreq, 8 * self._margin)))
         self._hop = block - 2 * self._margin
-        self.lengths = [math.floor(piece.seconds * self._rate) for piece in recording.pieces]
 
     def _derive(self) -> tuple[tuple[str, Terms], ...]:
         """Derives the channels again for as long as they draw on a flat signal."""
-        labels, checked, flat = list(self._recording.usable_labels), set[int](), []
+        recording = self._recording
+        labels, checked, flat = list(recording.usable_labels), set[int](), []
         while True:
             found = derive(self._settings.channels, tuple(labels))
             fresh = sorted({index for _, terms in found for index, _ in terms} - checked)
             checked.update(fresh)
-            dead = _flat_signals(self._recording, fresh)
+            dead = _flat_signals(recording, [i for i in fresh if not recording.is_reference(i)])
             if not dead:
                 break
             for index in dead:
-                flat.append(labels[index])
+                flat.append(recording.labels[index])
                 labels[index] = ""
         if flat:
             self._notes.append(f"Flat throughout, so not used: {', '.join(flat)}.")
+        self._labels = tuple(labels)
         return found
 
     def _check_repeats(self, used: Sequence[int]) -> None:
@@ -226,7 +229,8 @@ class Preprocessor:
         rate = group.filter.rate_in
         n_in, n_out = group.filter.lengths(length + 2 * self._margin)
         first, late = divmod((start - self._margin) * rate / self._rate, 1)
-        origin, size = round(piece.start * rate), round(piece.seconds * rate)
+        origin = round(piece.start * rate)
+        size = round((piece.start + piece.seconds) * rate) - origin
         low, high = max(first, 0), min(first + n_in, size)
         values = self._recording.read(group.indices, origin + low, origin + high)
         self._count_faults(group.indices, values, counts)
@@ -242,7 +246,7 @@ class Preprocessor:
         ranges = zip(values.min(axis=1).tolist(), values.max(axis=1).tolist(), strict=True)
         for index, row, (low, high) in zip(indices, values, ranges, strict=True):
             counts["read", index] += len(row)
-            if low == high:
+            if low == high and not self._recording.is_reference(index):
                 counts["flat", index] += len(row)
             for rail in self._recording.signals[index].rails:
                 if rail in (low, high):

@@ -7,6 +7,7 @@ import numpy as np
 
 from data_pipeline.files.signals import Recording
 from data_pipeline.parallel import core_count
+from data_pipeline.signal.montages import left_out
 from data_pipeline.signal.preprocess import Preprocessing, Preprocessor
 from data_pipeline.signal.windows import Windowing, mirrored, shortfall
 
@@ -51,13 +52,14 @@ class WindowStream:
         self._per_strip = max(round(chunk_seconds * self._sfreq) // self._grid.stride, 1)
         self._source = source = Preprocessor(recording, preprocessing, min_channels)
         self.channels, self.mask, self.missing = source.channels, source.mask, source.missing
+        self._dropped = left_out(preprocessing.channels, recording.usable_labels)
         self.n_windows = int(self._grid.windows_in(source.lengths).sum())
 
     @property
     def problems(self) -> tuple[str, ...]:
         """Sentences that do not name the file. Clipping is known only after the last strip."""
         short = shortfall(self._source.lengths, self._grid, self._sfreq)
-        return (*self._source.problems, *([short] if short else []))
+        return (*self._source.problems, *self._dropped, *([short] if short else []))
 
     def __iter__(self) -> Iterator[Strip]:
         for piece in range(len(self._pieces)):

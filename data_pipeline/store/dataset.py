@@ -206,6 +206,7 @@ def open_dataset(
     high_hz: float,
     notch: bool,
     min_channels: int | None = None,
+    marks: Sequence[str] = (),
 ) -> Dataset:
     """Opens corpus folders, stores and TFDS folders as one dataset, and warns of their problems.
 
@@ -217,12 +218,13 @@ def open_dataset(
             else `paper_montage` if every corpus has it; else the part of the double banana that
             all can derive; else their own channels.
         min_channels: A recording with fewer is skipped. By default half.
+        marks: What the marks of a corpus mean, each as `TEXT=MEANING`.
     """
     folders = list({path.resolve(): path for path in map(staged, paths)}.values())
     if not folders:
         raise InputError("No data was given. Name a corpus folder, a store or a TFDS folder.")
     settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
-    offers = [offer_folder(folder, min_channels) for folder in folders]
+    offers = [offer_folder(folder, min_channels, marks) for folder in folders]
     dataset = Dataset(*open_offers(offers, montage, paper_montage, settings), min_channels)
     report(dataset.problems)
     return dataset
@@ -239,11 +241,12 @@ def prepare(
     high_hz: float,
     notch: bool,
     min_channels: int | None = None,
+    marks: Sequence[str] = (),
 ) -> Dataset:
     """Prepares a corpus into a store, or updates the store. See `open_dataset` for settings."""
     settings = partial(Preprocessing, sfreq=sfreq, low_hz=low_hz, high_hz=high_hz, notch=notch)
     with staging(store_path, last=TABLE) as store:
-        offer = offer_corpus(staged(corpus_path), min_channels, store)
+        offer = offer_corpus(staged(corpus_path), min_channels, store, marks)
         dataset = Dataset(*open_offers([offer], montage, paper_montage, settings), min_channels)
     report(dataset.problems)
     return dataset

@@ -5,15 +5,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from data_pipeline.cache import digest, stores_folder
+from data_pipeline.cache import stores_folder
 from data_pipeline.corpus import Corpus, Event
 from data_pipeline.disk import read_json, write_json, writing_to
 from data_pipeline.errors import InputError
 from data_pipeline.problems import SKIPPED
-from data_pipeline.signal.montages import fewest_channels
+from data_pipeline.signal.montages import fewest_channels, left_out
 from data_pipeline.signal.preprocess import Preprocessing
+from data_pipeline.store.reuse import choose_shards
 from data_pipeline.store.shards import Outcome, finished_shards, keep_only, write_shards
-from data_pipeline.store.survey import SIGNAL_VERSION, Survey, nothing_usable
+from data_pipeline.store.survey import Survey, nothing_usable
 from data_pipeline.store.table import (
     PUBLISHED,
     SETTINGS,
@@ -39,25 +40,24 @@ def build_store(
     """Writes absent or stale shards, then the table. Safe to kill, and to run twice at once."""
     channels = preprocessing.channels
     fewest = fewest_channels(channels, min_channels)
-    settings = digest(SIGNAL_VERSION, asdict(preprocessing))
-    shards = [
-        digest(settings, entry.name, found.stamp) + ".f16"
-        for entry, found in zip(corpus.entries, surveys, strict=True)
-    ]
     with writing_to(folder):
         _claim(folder, corpus, preprocessing)
-        outcomes: dict[str, Any] = finished_shards(folder, len(channels))
+        finished = finished_shards(folder, len(channels))
+        chosen = choose_shards(corpus.entries, surveys, finished, preprocessing)
+        outcomes: dict[str, Any] = {}
         todo = {}
-        for shard, entry, found in zip(shards, corpus.entries, surveys, strict=True):
-            if found.fault:
-                outcomes[shard] = found.fault
-            elif shard not in outcomes:
+        for (shard, facts), entry, found in zip(chosen, corpus.entries, surveys, strict=True):
+            if found.fault or facts:
+                outcomes[shard] = found.fault or facts
+            else:
                 todo[shard] = (entry, found)
         for file in (folder / SHARDS).glob("*.partial"):
             file.unlink()
         if todo:
             outcomes |= write_shards(todo, folder, preprocessing, fewest)
-        table = _tabulate(corpus, [(s, outcomes[s]) for s in shards], montage, preprocessing)
+        table = _tabulate(
+            corpus, surveys, [(s, outcomes[s]) for s, _ in chosen], montage, preprocessing
+        )
         write_json(folder / TABLE, table.to_json())
         keep_only(folder, {r.shard: outcomes[r.shard] for r in table.recordings})
     return table
@@ -113,19 +113,32 @@ def _clip(events: Sequence[Event], duration: float) -> tuple[tuple[Event, ...], 
     return tuple(kept), notes
 
 
+def _in_gaps(
+    events: Sequence[Event], pieces: Sequence[tuple[float, int]], sfreq: float
+) -> list[str]:
+    return [
+        f"The seizure from {event.onset:g} to {event.end:g} s lies in a gap of the recording."
+        for event in events
+        if not any(onset < event.end and event.onset < onset + n / sfreq for onset, n in pieces)
+    ]
+
+
 def _tabulate(
     corpus: Corpus,
+    surveys: Sequence[Survey],
     outcomes: Sequence[tuple[str, Outcome]],
     montage: str,
     preprocessing: Preprocessing,
 ) -> Table:
     name = corpus.root.resolve().name
     recordings, skipped, problems = [], [], []
-    for entry, (shard, facts) in zip(corpus.entries, outcomes, strict=True):
+    for entry, found, (shard, facts) in zip(corpus.entries, surveys, outcomes, strict=True):
         if isinstance(facts, str):
             skipped.append((entry.name, facts))
             continue
         events, notes = _clip(entry.events or (), facts["duration"])
+        notes += _in_gaps(events, facts["pieces"], preprocessing.sfreq)
+        notes += left_out(preprocessing.channels, found.labels, montage)
         problems += [f"{entry.name}: {note}" for note in (*facts["problems"], *notes)]
         recordings.append(
             StoredRecording(

@@ -17,7 +17,7 @@ from data_pipeline.files.recording import open_recording
 from data_pipeline.locks import is_read
 from data_pipeline.parallel import core_count, ordered_map
 from data_pipeline.signal.preprocess import Preprocessing, Preprocessor
-from data_pipeline.store.survey import Survey, reading
+from data_pipeline.store.survey import Survey, origin_of, reading
 from data_pipeline.store.table import SAMPLE, SETTINGS, SHARDS, TABLE, shard_sizes
 
 logger = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ _JOURNAL = "all.json"  # The notes of a finished store, in one file and not thou
 
 def _write_shard(
     entry: Entry,
+    found: Survey,
     shard: Path,
     preprocessing: Preprocessing,
     min_channels: int,
@@ -53,6 +54,7 @@ def _write_shard(
             "missing": source.missing,
             "stand_ins": source.stand_ins,
             "fingerprint": recording.fingerprint(),
+            "origin": origin_of(entry, found),
         }
 
     def blocks() -> Iterator[np.ndarray]:
@@ -103,9 +105,8 @@ def write_shards(
 
         def write(name: str) -> Outcome:
             shard, share = folder / SHARDS / name, core_count() // workers
-            entry, _ = todo[name]
             try:
-                return _write_shard(entry, shard, settings, min_channels, share, hours, stop)
+                return _write_shard(*todo[name], shard, settings, min_channels, share, hours, stop)
             except InputError as error:
                 return str(error)
 

@@ -1,7 +1,7 @@
 """Tells corpora, stores and TFDS folders apart, and brings them onto one montage."""
 
 import dataclasses
-from collections import Counter
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,8 +9,15 @@ from typing import NamedTuple
 from data_pipeline.cache import digest, stores_folder
 from data_pipeline.corpora import read_corpus
 from data_pipeline.errors import InputError
-from data_pipeline.files.labels import Labels, own_channels
-from data_pipeline.signal.montages import choose_montage, fewest_channels, offered_by
+from data_pipeline.files.labels import Labels
+from data_pipeline.problems import name_some
+from data_pipeline.signal.montages import (
+    choose_montage,
+    fewest_channels,
+    offered_by,
+    own_of_all,
+    unused_names,
+)
 from data_pipeline.signal.preprocess import Preprocessing
 from data_pipeline.store import tfds_reader
 from data_pipeline.store.preparation import build_store
@@ -25,6 +32,8 @@ from data_pipeline.store.table import (
     read_table,
 )
 
+logger = logging.getLogger(__name__)
+
 
 class Offer(NamedTuple):
     """What a folder can give, before the montage is chosen."""
@@ -35,22 +44,24 @@ class Offer(NamedTuple):
     table: Table | None = None
 
 
-def offer_corpus(path: Path, min_channels: int | None, out: Path | None = None) -> Offer:
+def offer_corpus(
+    path: Path, min_channels: int | None, out: Path | None = None, marks: Sequence[str] = ()
+) -> Offer:
     """A corpus, which is prepared into `out` or into the cache when it is opened."""
-    corpus = read_corpus(path)
+    corpus = read_corpus(path, marks)
     home = stores_folder() / f"{path.resolve().name[:40]}-{digest(str(path.resolve()))}"
     surveys = survey(corpus, None if out else home / "headers.json")
     files = [found.labels for found in surveys if not found.fault]
-    own = dict.fromkeys(
-        c for labels, _ in Counter(files).most_common() for c in own_channels(labels)
-    )
 
     def build(montage: str, settings: Preprocessing) -> Reader:
         fewest = fewest_channels(settings.channels, min_channels)
         folder = out or home / digest(dataclasses.asdict(settings), fewest)
-        return StoreReader(folder, build_store(corpus, surveys, folder, montage, settings, fewest))
+        table = build_store(corpus, surveys, folder, montage, settings, fewest)
+        if out and (names := unused_names(settings.channels, files)):
+            logger.info("Signals outside the montage: %s.", name_some(list(names), 20))
+        return StoreReader(folder, table)
 
-    return Offer(offered_by(files), tuple(own), build)
+    return Offer(offered_by(files), own_of_all(files), build)
 
 
 def _offer_prepared(path: Path, reader: Reader) -> Offer:
@@ -70,15 +81,21 @@ def _offer_prepared(path: Path, reader: Reader) -> Offer:
     return Offer(held.channels.__contains__, held.channels, check, reader.table)
 
 
-def offer_folder(path: Path, min_channels: int | None) -> Offer:
+def offer_folder(path: Path, min_channels: int | None, marks: Sequence[str] = ()) -> Offer:
     """Any folder that `--data` takes."""
     if (path / TABLE).is_file():
+        if marks:
+            logger.warning(
+                "%s is a store, whose marks were read when it was prepared. "
+                "To apply data.marks, give it to `jaxsz prepare`.",
+                path,
+            )
         return _offer_prepared(path, StoreReader(path, read_table(path)))
     if (path / SETTINGS).is_file() and (path / SHARDS).is_dir():
         raise InputError(f"{path} is an unfinished store. Run `jaxsz prepare` again to finish it.")
     if exported := tfds_reader.find_export(path):
         return _offer_prepared(path, tfds_reader.ExportReader(exported))
-    return offer_corpus(path, min_channels)
+    return offer_corpus(path, min_channels, marks=marks)
 
 
 def open_offers(

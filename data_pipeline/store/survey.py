@@ -1,41 +1,60 @@
 """What the headers of a corpus say, remembered for as long as the files stay the same."""
 
-from collections.abc import Iterator, Sequence
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import xxhash
 from tqdm import tqdm
 
+from data_pipeline.cache import digest
 from data_pipeline.corpus import Corpus, Entry
 from data_pipeline.disk import read_json, write_json, writing_to
 from data_pipeline.errors import InputError
+from data_pipeline.files import bids
 from data_pipeline.files.labels import Labels
 from data_pipeline.files.recording import open_recording
 
 SIGNAL_VERSION = 1
-"""Raise it when the same file and settings come to give other labels or samples."""
+"""Raise it when the same channels, pieces and settings come to give other samples."""
 
-_SIDE_FILES = {".vhdr": (".eeg", ".dat"), ".set": (".fdt",)}
+READING_VERSION = 2
+"""Raise it when a file comes to give other channels or pieces. Only its shard is written again."""
 
 
 class Survey(NamedTuple):
-    """What an entry's header says.
+    """What an entry's header and sidecars say.
 
     Attributes:
-        stamp: Changes when the file does.
+        stamp: Changes when one of its files does, and with any `chmod`, copy or link of one.
         fault: Why it cannot be read, if it cannot.
+        reading: Changes with what is stated of its signals.
+        files: Those that hold its samples, from the entry's folder.
+        headers: Those that may hold its header or marks, likewise.
     """
 
     stamp: str
     labels: Labels = ()
     seconds: float = 0.0
     fault: str = ""
+    reading: str = ""
+    files: Sequence[str] = ()
+    headers: Sequence[str] = ()
 
 
-def _stamp(path: Path) -> str:
+def _within(paths: Iterable[Path]) -> Iterator[Path]:
+    """The files, with those inside a recording that is a folder."""
+    for path in paths:
+        is_folder = os.path.isdir(path)  # noqa: PTH112 - a name may be too long for `Path`.
+        yield from sorted(filter(Path.is_file, path.rglob("*"))) if is_folder else [path]
+
+
+def stamp_of(paths: Iterable[Path]) -> str:
     stamp = ""
-    for file in (path, *map(path.with_suffix, _SIDE_FILES.get(path.suffix.lower(), ()))):
+    for file in _within(paths):
         try:
             status = file.stat()
         except (OSError, ValueError):
@@ -43,6 +62,27 @@ def _stamp(path: Path) -> str:
         # Archives and `cp -p` restore the first time, and nothing restores the second.
         stamp += f"{status.st_size}@{status.st_mtime_ns}@{status.st_ctime_ns} "
     return stamp
+
+
+def _stamp(entry: Entry, own: str, found: Survey) -> str:
+    others = [name for name in (*found.files, *found.headers) if name != entry.path.name]
+    return digest(own, stamp_of(entry.path.parent / name for name in others))
+
+
+def origin_of(entry: Entry, found: Survey) -> dict[str, str]:
+    """What a shard notes of its source. This reads all of it."""
+    paths = dict.fromkeys([entry.path, *(entry.path.parent / name for name in found.files)])
+    contents = []
+    with reading(entry):
+        for path in _within(paths):
+            with path.open("rb") as file:
+                contents.append(hashlib.file_digest(file, xxhash.xxh3_128).hexdigest())  # type: ignore[arg-type]
+    return {
+        "name": entry.name,
+        "stamp": found.stamp,
+        "reading": found.reading,
+        "content": digest(contents),
+    }
 
 
 @contextmanager
@@ -62,33 +102,44 @@ def _survey(entry: Entry, stamp: str) -> Survey:
             recording = open_recording(entry.path)
     except InputError as error:
         return Survey(stamp, fault=str(error))
-    return Survey(stamp, recording.usable_labels, float(sum(p.seconds for p in recording.pieces)))
+    stated = [(signal.reference, signal.gain) for signal in recording.signals]
+    found = Survey(
+        stamp,
+        recording.usable_labels,
+        float(recording.seconds),
+        reading=digest(READING_VERSION, recording.usable_labels, stated, recording.problems),
+        files=[os.path.relpath(file, entry.path.parent) for file in recording.files],
+        headers=[file.name for file in recording.headers],
+    )
+    return found._replace(stamp=_stamp(entry, stamp, found))
 
 
 def survey(corpus: Corpus, memory: Path | None = None) -> list[Survey]:
     """Reads every header, but for unchanged files that the file `memory` remembers."""
     known = (memory and read_json(memory)) or {}
     montages = [tuple(labels) for labels in known.get("labels", ())]
-    files = known.get("files", {}) if known.get("version") == SIGNAL_VERSION else {}
+    files = known.get("files", {}) if known.get("version") == READING_VERSION else {}
     surveys, changed = [], False
     for entry in tqdm(corpus.entries, "Headers", unit="file", disable=None, delay=1, leave=False):
-        stamp, row = _stamp(entry.path), files.get(entry.name)
-        if row and row[0] == stamp:
-            surveys.append(Survey(stamp, montages[row[1]], row[2]))
-        else:
-            surveys.append(_survey(entry, stamp))
-            changed |= not surveys[-1].fault
+        own, row = stamp_of([entry.path, *bids.sidecars(entry.path)]), files.get(entry.name)
+        found = Survey(row[0], montages[row[1]], *row[2:]) if row else None
+        if not found or found.stamp != _stamp(entry, own, found):
+            found = _survey(entry, own)
+            changed |= not found.fault
+        surveys.append(found)
     if all(found.fault for found in surveys):
         raise nothing_usable(corpus, [found.fault for found in surveys])
     if memory and changed:
         numbers = {labels: i for i, labels in enumerate({found.labels for found in surveys})}
         files = {
-            entry.name: (found.stamp, numbers[found.labels], found.seconds)
+            entry.name: (found.stamp, numbers[found.labels], *found[2:])
             for entry, found in zip(corpus.entries, surveys, strict=True)
             if not found.fault
         }
         with writing_to(memory.parent):
-            write_json(memory, {"version": SIGNAL_VERSION, "labels": list(numbers), "files": files})
+            write_json(
+                memory, {"version": READING_VERSION, "labels": list(numbers), "files": files}
+            )
     return surveys
 
 

@@ -4,6 +4,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
+from data_pipeline.errors import InputError
 from jaxsz.cli.text import printable
 
 
@@ -18,10 +19,23 @@ def download(options: Namespace) -> None:
     )
 
 
+def marks_of(options: Namespace) -> tuple[str, ...]:
+    """The one setting that `inspect` and `score` take."""
+    if not options.settings:
+        return ()
+    from jaxsz.config.settings import parse_assignments
+    from jaxsz.config.values import coerce
+
+    settings = parse_assignments(options.settings)
+    if others := settings.keys() - {"data.marks"}:
+        raise InputError(f"This command takes the setting data.marks, and not {min(others)}.")
+    return coerce("data.marks", settings["data.marks"], tuple[str, ...])
+
+
 def inspect(options: Namespace) -> None:
     from data_pipeline.corpora.inspection import describe, inspect_corpus
 
-    summary = inspect_corpus(options.corpus)
+    summary = inspect_corpus(options.corpus, marks_of(options))
     print(json.dumps(summary, indent=2) if options.json else describe(summary))
 
 

@@ -81,6 +81,9 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
     recipe = _argument("recipe", help="a name from `jaxsz recipes`, or a TOML file")
     run = _path("run", "the folder of a finished run")
     settings = _argument("settings", nargs="*", default=[], metavar="key=value", help="as seed=1")
+    marks = _argument(
+        "settings", nargs="*", default=[], metavar="data.marks=TEXT=MEANING", help="what marks mean"
+    )
     as_json = _flag("--json", "print the result as JSON")
     plugin = _local(
         "--plugin",
@@ -114,7 +117,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
         "inspect": (
             "data",
             "Show what a corpus holds and what is wrong with it.",
-            [_path("corpus", "its folder"), as_json],
+            [_path("corpus", "its folder"), marks, as_json],
         ),
         "prepare": (
             "data",
@@ -189,6 +192,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
             [
                 _path("reference", "an events file, a folder of them, or a corpus"),
                 _path("hypothesis", "an events file, or a folder of them"),
+                marks,
                 as_json,
             ],
         ),

@@ -35,9 +35,11 @@ def detect(options: Namespace) -> None:
 
 
 def score(options: Namespace) -> None:
+    from jaxsz.cli.data import marks_of
     from jaxsz.evaluation.event_files import score_files
 
-    show(score_files(options.reference, options.hypothesis), as_json=options.json)
+    scores = score_files(options.reference, options.hypothesis, marks_of(options))
+    show(scores, as_json=options.json)
 
 
 def export(options: Namespace) -> None:

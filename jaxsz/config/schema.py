@@ -30,6 +30,7 @@ class Data:
     classes: tuple[str, ...] = ()
     second_task: str = "auto"
     min_channels: Index = 0
+    marks: tuple[str, ...] = ()
     labelled_share: Annotated[float, Bounds(0, 1, open_low=True)] = 1.0
     validation_share: Annotated[float, Bounds(0, 0.9, open_low=True)] = 0.2
     test_share: Annotated[float, Bounds(0, 0.9)] = 0.2
@@ -127,6 +128,7 @@ class Config:
             "high_hz": data.high_hz,
             "notch": data.notch,
             "min_channels": data.min_channels or None,
+            "marks": data.marks,
         }
 
 

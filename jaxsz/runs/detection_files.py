@@ -9,9 +9,11 @@ from typing import Any
 
 from data_pipeline import places
 from data_pipeline.corpora import read_corpus
-from data_pipeline.corpora.folder import list_folder
+from data_pipeline.corpora.folder import is_recording_or_file, list_folder
 from data_pipeline.corpora.szcore import read_events
 from data_pipeline.errors import InputError
+from data_pipeline.files.formats import later_parts
+from data_pipeline.problems import report
 from jaxsz.evaluation.event_files import ABOUT, EVENTS
 from jaxsz.runs.detection import Detection
 from jaxsz.runs.files import open_folder, write_json, write_whole
@@ -71,17 +73,19 @@ def output_stems(paths: Sequence[Path]) -> dict[Path, str]:
     """Each recording's name in the output. Folders are mirrored, and no two names are alike."""
     stems: dict[Path, str] = {}
     for path in paths:
-        if not path.is_dir():
+        if is_recording_or_file(path) or not path.is_dir():
             stems[path] = path.stem
             continue
         problems: list[str] = []
-        names = list_folder(path, problems).signals
-        for problem in problems:
-            logger.warning("%s", problem)
+        folder = list_folder(path, problems)
+        names = folder.signals
+        report([*problems, *(folder.unread(of_any_kind=True) if names else ())])
         if not names:  # Bonn's text files, or else a message on what the folder holds.
             stems |= {entry.path: entry.path.stem for entry in read_corpus(path).entries}
         # BIDS names a recording's events without its "_eeg".
         stems |= {path / name: name.rpartition(".")[0].removesuffix("_eeg") for name in names}
+    later = later_parts(stems)
+    stems = {path: stem for path, stem in stems.items() if path not in later}
     stems = dict({path.resolve(): (path, stem) for path, stem in stems.items()}.values())
     for depth in range(max(len(path.resolve().parts) for path in stems)):
         uses = Counter(stem.casefold() for stem in stems.values())

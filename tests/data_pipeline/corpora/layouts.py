@@ -196,3 +196,19 @@ MANIFEST = {
     "manifest.csv": "".join(",".join(row) + "\n" for row in MANIFEST_ROWS),
     **{row[0]: edf() for row in MANIFEST_ROWS[1:]},
 }
+
+
+def events_tsv(*rows, columns="trial_type"):
+    """Rows of an onset, a duration and the cells of the further columns."""
+    lines = [("onset", "duration", *columns.split()), *rows]
+    return "".join("\t".join(map(str, line)) + "\n" for line in lines)
+
+
+def edf_plus(*annotations, seconds=60, start="00:00:00"):
+    """An EDF+ file, which has a place for annotations even if there are none."""
+    wave = 20 * np.sin(np.arange(16 * (seconds or 1)))
+    return edfio.Edf(
+        [edfio.EdfSignal(wave, 16, label="EEG C3-REF", physical_dimension="uV")] * bool(seconds),
+        starttime=time.fromisoformat(start),
+        annotations=[edfio.EdfAnnotation(*note) for note in annotations],
+    ).to_bytes()

@@ -85,6 +85,22 @@ def test_a_damaged_file_unlabels_its_recording_alone(tmp_path, text):
     assert mentions(corpus.problems, "left unlabelled", ".csv_bi")
 
 
+@pytest.mark.parametrize(
+    ("suffix", "text", "reason"),
+    [
+        (".csv_bi", tusz_csv(), "no row"),
+        (".csv_bi", tusz_csv("TERM,1,2,anfall"), "anfall"),
+        (".tse", "version = tse_v1.0.0\n\n", "no row"),
+    ],
+)
+def test_a_file_that_says_nothing_is_no_background(tmp_path, suffix, text, reason):
+    corpus = read_corpus(
+        write(tmp_path, {f"{TUSZ_DEV}.edf": TUSZ[f"{TUSZ_DEV}.edf"], TUSZ_DEV + suffix: text})
+    )
+    assert corpus.entries[0].events is None
+    assert mentions(corpus.problems, TUSZ_DEV, "unlabelled", reason)
+
+
 def test_annotations_without_their_signal_are_reported(tmp_path):
     (write(tmp_path, TUSZ) / f"{TUSZ_DEV}.edf").unlink()
     assert mentions(read_corpus(tmp_path).problems, "without an EDF", "aaaaaaab")

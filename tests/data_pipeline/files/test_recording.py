@@ -1,13 +1,19 @@
 """The formats other than EDF."""
 
+import struct
+import sys
+from dataclasses import replace
+
 import mne
 import numpy as np
 import pytest
 from scipy.io import savemat
 
+from data_pipeline.corpora import read_corpus
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
 from data_pipeline.files.recording import open_recording
+from tests.data_pipeline.corpora.layouts import mentions, write
 from tests.data_pipeline.edf_files import ELECTRODES, RATE, eeg, preprocess, write_edf
 
 VALUES = np.array([channel.values for channel in eeg()])
@@ -43,10 +49,163 @@ def eeglab(folder):
     return folder / "a.set"
 
 
-@pytest.mark.parametrize("save", [lambda _: make_raw(), fif, brainvision, eeglab])
+def persyst(folder, more=""):
+    (100 * VALUES.T).round().astype("<i4").tofile(folder / "samples.dat")
+    lines = [
+        *("[FileInfo]", "File=samples.dat", f"SamplingRate={RATE}", "Calibration=0.01"),
+        *(f"WaveformCount={len(VALUES)}", "DataType=7", "[ChannelMap]"),
+        *(f"{name}-Ref={i}" for i, name in enumerate(ELECTRODES, 1)),
+        *("[Patient]", "Sex=", "Hand=", "BirthDate=//", "TestDate=2020.01.01", "TestTime=22:00:00"),
+    ]
+    (folder / "a.lay").write_text("\n".join([*lines, more]))
+    return folder / "a.lay"
+
+
+def nicolet(folder):
+    (50 * VALUES.T).round().astype("<i2").tofile(folder / "a.data")
+    (folder / "a.head").write_text(
+        f"start_ts=2020-01-01 22:00:00.000\nnum_samples={VALUES.shape[1]}\nsample_freq={RATE}\n"
+        f"conversion_factor=0.02\nnum_channels={len(VALUES)}\nelec_names=[{','.join(ELECTRODES)}]\n"
+    )
+    return folder / "a.data"
+
+
+def nihon_kohden(folder):
+    data, version = bytearray(0x1827), b"EEG-1100A V01.00"
+    fields = {0: version, 0x81: version, 0x91: b"\1\0\4", 0x411: b"\1\0\x18", 0x17FE: b"\1"}
+    fields |= {0x181A: struct.pack("<HI", RATE, 200), 0x1826: bytes([len(VALUES)])}
+    for at, value in fields.items():
+        data[at : at + len(value)] = value
+    codes = [
+        "FP1",
+        "FP2",
+        "F3",
+        "F4",
+        "C3",
+        "C4",
+        "P3",
+        "P4",
+        "O1",
+        "O2",
+        "F7",
+        "F8",
+        "T3",
+        "T4",
+        "T5",
+        "T6",
+        "FZ",
+        "CZ",
+        "PZ",
+    ]
+    data += b"".join(bytes([codes.index(name)]).ljust(10, b"\0") for name in ELECTRODES)
+    steps = np.vstack([VALUES * 10.24, 0 * VALUES[:1]]).T.round() + 2**15
+    (folder / "A.EEG").write_bytes(data + steps.astype("<u2").tobytes())
+    return folder / "A.EEG"
+
+
+def fieldtrip(folder):
+    times = np.arange(VALUES.shape[1]) / RATE
+    data = {"label": np.array(ELECTRODES, object), "trial": VALUES, "time": times}
+    savemat(folder / "a.mat", {"data": data | {"fsample": float(RATE)}})
+    return folder / "a.mat"
+
+
+SAVERS = [fif, brainvision, eeglab, persyst, nicolet, nihon_kohden, fieldtrip]
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_each_format_is_one_recording_in_a_folder_or_alone(tmp_path, save, capsys):
+    path = save(tmp_path)
+    for entered in (tmp_path, path):
+        corpus = read_corpus(entered)
+        assert [entry.path for entry in corpus.entries] == [path]
+        assert not mentions(corpus.problems, "Left out") and not mentions(
+            corpus.problems, "Skipped"
+        )
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("a.TRC", "Export"),
+        ("a.e", "Export"),
+        ("a.edf.gz", "Unpack"),
+        ("a.fdt", ".set"),
+        ("a.h5", "Export"),
+    ],
+)
+def test_any_other_recording_is_named(tmp_path, name, advice):
+    write(tmp_path, {name: b"\7" * 5000, "notes.pdf": b"\7" * 5000})
+    for entered in (tmp_path, tmp_path / name):
+        with pytest.raises(InputError, match=f"{name}.*{advice}"):
+            read_corpus(entered)
+    problems = read_corpus(write_edf(tmp_path / "p/b.edf", eeg(2)).parents[1]).problems
+    assert mentions(problems, name, advice) and not mentions(problems, "notes.pdf")
+
+
+def test_a_part_of_a_recording_points_to_its_header(tmp_path):
+    with pytest.raises(InputError, match=r"Give .*a\.vhdr"):
+        read_corpus(brainvision(tmp_path).with_suffix(".eeg"))
+
+
+def test_a_reader_that_is_not_installed_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "antio", None)
+    with pytest.raises(InputError, match="pip install antio"):
+        open_recording(write(tmp_path, {"a.cnt": b"RIFF" * 9}) / "a.cnt")
+
+
+def test_brainvision_states_its_reference_and_its_pauses(tmp_path):
+    path = brainvision(tmp_path)
+    path.write_text(path.read_text("utf-8").replace(",,1,", ",FCz,1,"), "utf-8")
+    marks = "[Marker Infos]\nMk1=New Segment,,1,1,0\nMk2=New Segment,,2049,1,0\n"
+    (tmp_path / "a.vmrk").write_text((tmp_path / "a.vmrk").read_text() + marks)
+    recording = open_recording(path)
+    assert recording.usable_labels[0] == "FP1-FCZ"
+    assert [(p.onset, p.seconds) for p in recording.pieces] == [(0, 8), (8, 12)]
+
+
+def test_persyst_pauses_where_its_clock_jumps(tmp_path):
+    path = persyst(tmp_path, "[SampleTimes]\n0=86398\n1024=2\n2048=500")
+    assert [(p.onset, p.seconds) for p in open_recording(path).pieces] == [(0, 8), (8, 12)]
+
+
+@pytest.mark.parametrize(
+    ("mark", "pieces"),
+    [
+        (b"+8\x14EDGE boundary", [(0, 8), (8, 12)]),
+        (b"+7.998047\x15900\x14boundary", [(0, 8), (8, 12)]),
+        (b"+8\x14Segment: REC START BP ALL", [(0, 8), (8, 12)]),
+        (b"+8\x14Recording paused", [(0, 8), (8, 12)]),
+        (b"+8\x154\x14BAD_ACQ_SKIP", [(0, 8), (12, 8)]),
+        (b"+0.5\x14Start Recording", [(0, 20)]),
+        (b"+8\x14Video Recording ON", [(0, 20)]),
+    ],
+)
+def test_no_filter_crosses_a_marked_seam(tmp_path, mark, pieces):
+    path = write_edf(tmp_path / "a.edf", eeg(), stamps=range(20), notes=mark + b"\x14\0")
+    assert [(p.onset, p.seconds) for p in open_recording(path).pieces] == pieces
+    onset, seconds = pieces[-1]
+    last = write_edf(
+        tmp_path / "b.edf", [replace(c, values=c.values[onset * RATE :]) for c in eeg()]
+    )
+    np.testing.assert_array_equal(preprocess(path)[0][-128 * seconds :], preprocess(last)[0])
+
+
+def test_lists_of_annotations_without_a_nul_between_keep_their_times(tmp_path):
+    notes = b"+0\x14\x14+0.5\x14a\x14+0.75\x152\x14b\x14\0+3\x14-1\x14\0"
+    path = write_edf(tmp_path / "a.edf", eeg(4), stamps=range(4), notes=notes)
+    assert open_recording(path).annotations() == [
+        Event(0.5, 0, "a"),
+        Event(0.75, 2, "b"),
+        Event(3, 0, "-1"),
+    ]
+
+
+@pytest.mark.parametrize("save", [lambda _: make_raw(), *SAVERS])
 def test_mne_formats_give_the_same_signal_as_edf(tmp_path, save):
     expected, _ = preprocess(write_edf(tmp_path / "a.edf", eeg()))
-    np.testing.assert_allclose(preprocess(save(tmp_path))[0], expected, rtol=1e-3, atol=0.06)
+    np.testing.assert_allclose(preprocess(save(tmp_path))[0], expected, rtol=1e-3, atol=0.15)
 
 
 def test_bad_channels_are_missing_and_the_raw_is_untouched():

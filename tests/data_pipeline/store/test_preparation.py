@@ -1,22 +1,26 @@
 """A store survives kills, rivals, full disks, bad files and changes."""
 
 import errno
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import asdict
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from data_pipeline.cache import digest
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
 from data_pipeline.signal.windows import Windowing
-from data_pipeline.store import shards
+from data_pipeline.store import reuse, shards
 from data_pipeline.store.dataset import open_store, prepare
 from tests.data_pipeline.edf_files import (
+    PREPROCESSING,
     SETTINGS,
     eeg,
     everything,
@@ -183,6 +187,75 @@ def test_only_what_changed_is_prepared_again(corpus, store, prepared_names, cach
     signals = everything(dataset, Windowing(20, 20))
     np.testing.assert_array_equal(signals[1], preprocess(corpus / "p1.edf")[0])
     assert cached or len(list(store.rglob("*.f16"))) == 2
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_the_same_content_is_read_once_and_not_prepared_again(
+    corpus, store, prepared_names, monkeypatch, cached
+):
+    def update():
+        prepared_names.clear()
+        return opened(corpus) if cached else prepare(corpus, store, **SETTINGS)
+
+    before = update().recordings
+    (corpus / "p0.edf").chmod(0o600)
+    os.link(corpus / "p1.edf", corpus.parent / "link")
+    shutil.copyfile(corpus / "p2.edf", corpus.parent / "copy").replace(corpus / "p2.edf")
+    assert update().recordings == before
+    assert not prepared_names
+    monkeypatch.setattr(reuse, "origin_of", None)  # Now nothing may be read.
+    assert update().recordings == before
+
+
+def test_one_changed_sample_is_found(corpus, store, prepared_names):
+    prepare(corpus, store, **SETTINGS)
+    path, before = corpus / "p3.edf", (corpus / "p3.edf").stat()
+    data = bytearray(path.read_bytes())
+    data[len(data) * 3 // 8] ^= 1
+    path.write_bytes(data)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    prepare(corpus, store, **SETTINGS)
+    assert prepared_names[4:] == ["p3.edf"]
+
+
+def test_sidecars_prepare_again_only_what_they_change(tmp_path, prepared_names):
+    stem = tmp_path / "bids/sub-1/eeg/sub-1_task-a"
+    write_edf(stem.with_name(f"{stem.name}_eeg.edf"), eeg())
+
+    def update(ending, text):
+        prepared_names.clear()
+        stem.with_name(f"{stem.name}_{ending}").write_text(text)
+        return opened(tmp_path / "bids", montage="double-banana").recordings[0]
+
+    head = "onset,duration,trial_type\n"
+    update("events.tsv", head + "1,2,seizure")
+    assert (update("events.tsv", head + "3,2,seizure").events, prepared_names) == (
+        (Event(3, 2),),
+        [],
+    )
+    assert update("events.tsv", head + "8,0,boundary").pieces == ((0, 1024), (8, 1536))
+    assert update("channels.tsv", "name,status\nFZ,bad").missing == ("FZ-CZ",)
+
+
+def test_a_store_of_the_first_release_keeps_what_is_still_right(corpus, store, prepared_names):
+    write_edf(corpus / "p1.edf", eeg(), stamps=range(20), notes=b"+8\x14boundary\x14\0")
+    right = prepare(corpus, store, **SETTINGS).recordings
+    # That release named a shard by its file's times, noted no origin, and knew no such seam.
+    journal, old = json.loads((store / "shards/all.json").read_text()), {}
+    settings = digest(1, json.loads(json.dumps(asdict(PREPROCESSING))))
+    for recording in right:
+        status = (corpus / recording.name).stat()
+        stamp = f"{status.st_size}@{status.st_mtime_ns}@{status.st_ctime_ns} "
+        name = digest(settings, recording.name, stamp) + ".f16"
+        (store / "shards" / recording.shard).rename(store / "shards" / name)
+        old[name] = journal[recording.shard] | {"pieces": [[0.0, 2560]]}
+        del old[name]["origin"]
+    (store / "shards/all.json").write_text(json.dumps(old))
+    prepared_names.clear()
+    assert [r.pieces for r in prepare(corpus, store, **SETTINGS).recordings] == [
+        r.pieces for r in right
+    ]
+    assert prepared_names == ["p1.edf"]
 
 
 def test_other_settings_are_refused_by_a_store_and_kept_apart_in_the_cache(corpus, store):
