@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from data_pipeline.corpora import sidecars
 from data_pipeline.corpora.annotations import Marked, label_files
+from data_pipeline.corpora.events import is_background
 from data_pipeline.corpora.folder import Folder
 from data_pipeline.corpora.marks import MARKS_FILE, Marks
 from data_pipeline.corpus import SPLIT_NAMES, Entry, Event
@@ -78,7 +79,7 @@ def read(folder: Folder, problems: list[str], marks: Marks | None = None) -> lis
 def _label(
     folder: Folder, marks: Marks, problems: list[str]
 ) -> tuple[dict[str, tuple[Event, ...] | None], set[str]]:
-    """The seizures of each readable recording, and the recordings that have a file of marks."""
+    """The seizures of each readable recording, and those that a sidecar calls background."""
     beside = sidecars.by_recording(folder)
     labels: dict[str, tuple[Event, ...] | None] = {}
     exports: dict[tuple[str, tuple[str, ...]], list[Marked]] = {}
@@ -93,14 +94,14 @@ def _label(
             problems.append(f"Skipped: {error}")
             continue
         try:
-            marked, has_file = _gather(
+            marked, is_stated = _gather(
                 folder, name, recording, own, beside.get(name, ()), marks, problems
             )
         except InputError as error:
             labels[name] = None
             problems.append(f"{name}{UNLABELLED}{error}")
             continue
-        stated |= {name} if has_file else set()
+        stated |= {name} if is_stated else set()
         patient = "/".join(name.split("/")[:-1][:depth])
         exports.setdefault((patient, recording.labels), []).append(marked)
     for files in exports.values():
@@ -131,7 +132,7 @@ def _gather(
     marks: Marks,
     problems: list[str],
 ) -> tuple[Marked, bool]:
-    """A recording's own marks and those of the files beside it, and whether these have any."""
+    """A recording's own marks and those of the files beside it, and whether they say bckg."""
     found = {
         file: sidecars.read_sidecar(folder.root / file, recording.start, marks, problems)
         for file in beside
@@ -153,7 +154,7 @@ def _gather(
         start=recording.start,
         seconds=recording.duration,
     )
-    return marked, bool(added)
+    return marked, any(is_background(mark.label) for mark in added)
 
 
 def _has_splits(folder: Folder) -> bool:

@@ -14,13 +14,13 @@ from data_pipeline.errors import InputError
 from data_pipeline.files.bids import is_detection
 from data_pipeline.files.formats import (
     TEXT_SUFFIXES,
-    header_lines,
     shorter_stems,
     stem_of,
     suffix_of,
 )
+from data_pipeline.files.persyst import read_comments
 from data_pipeline.files.table import has_header, read_table
-from data_pipeline.files.text import MAX_TEXT_BYTES, parse_number, parse_seconds, read_text
+from data_pipeline.files.text import MAX_TEXT_BYTES, parse_seconds, read_text
 
 _MAY_HOLD_MARKS = (
     *TEXT_SUFFIXES,
@@ -67,7 +67,7 @@ def read_sidecar(
     if suffix == ".edf":
         return _edf(path, start)
     if suffix == ".lay":
-        return _persyst(path)
+        return read_comments(path)
     if suffix not in TEXT_SUFFIXES or suffix == ".json" or path.stat().st_size > MAX_TEXT_BYTES:
         return None
     notes: list[str] = []
@@ -92,11 +92,11 @@ def _seizeit(path: Path, text: str) -> list[Event]:
     """SeizeIT1 lists each seizure's start, stop and type below comments. `None` is no stop."""
     found = []
     for number, line in enumerate(text.split("\n"), start=1):
-        cells = [
-            cell.strip('" ')
-            for cell in re.split(r"\t|;" if re.search(r"\t|;", line) else r",| +", line.strip())
-        ]
-        if not any(cells) or cells[0].startswith("#"):
+        between = r"\t|;" if re.search(r"\t|;", line) else r",| +"
+        cells = [cell.strip('" ') for cell in re.split(between, line.strip())]
+        if not any(cells) or re.match(
+            r"#(?![A-Z/0]+[!?]|N/A)", cells[0]
+        ):  # No spreadsheet's error.
             continue
         try:
             onset = parse_seconds(cells[0])
@@ -122,17 +122,6 @@ def _edf(path: Path, start: datetime | None) -> list[Event]:
         return [Event(a.onset + shift, a.duration or 0.0, a.text) for a in edf.annotations]
     except Exception as error:  # A damaged file raises nearly any type there.
         raise InputError(f"{path} cannot be read as EDF+. Export it again.") from error
-
-
-def _persyst(path: Path) -> list[Event]:
-    found = []
-    for key, value in header_lines(path, "Comments"):
-        try:
-            onset, duration, _, _, text = (f"{key}={value}" if value else key).split(",", 4)
-            found.append(Event(parse_number(onset), parse_number(duration), text.strip()))
-        except ValueError as error:
-            raise InputError(f"{path} has a damaged comment. Export it again.") from error
-    return found
 
 
 def _wfdb(path: Path) -> Iterator[Event]:

@@ -26,6 +26,7 @@ _DESCRIBES = re.compile(
     r"(?<!electrodes)(?<!probabilities)(?<!physioevents)\.(tsv|csv)$|eeg\.json$", re.I
 )
 _SPLIT = re.compile(r"_split-(\d+)")
+_ICTAL = "Its task is ictal, yet no seizure is marked. Add it to the events, or a row of bckg."
 _NO_ROW = "Its events file has no row. If it has no seizure, give it one with the type bckg."
 
 
@@ -128,10 +129,11 @@ def _label(
         if not is_settled and _has_seizures(own := _own_marks(root / name), marks):
             files.append(Marked(name=name, marks=own))  # The converter left them behind.
         elif tables:
-            lack, found = "" if found else _NO_ROW, [] if follows else found
+            lack = _ICTAL if "_task-ictal_" in name and not is_settled else "" if found else _NO_ROW
+            found = [] if follows else found
             files.append(Marked(name=name, marks=found, lack=lack, private=False, follows=follows))
     if len(files) > 1 and any(_has_seizures(file.marks, marks) for file in files):
-        _place_in_time(root, files)
+        _place_in_time(root, files, problems)
     return labels | label_files(files, marks, problems)
 
 
@@ -159,7 +161,7 @@ def _strays(folder: Folder, entries: Sequence[Entry]) -> list[str]:
     ]
 
 
-def _place_in_time(root: Path, files: Sequence[Marked]) -> None:
+def _place_in_time(root: Path, files: Sequence[Marked], problems: list[str]) -> None:
     """A seizure may run on into the next file. `scans.tsv` has the time where headers lost it."""
     scans: dict[Path, dict[str, datetime]] = {}
     for file in files:
@@ -167,18 +169,26 @@ def _place_in_time(root: Path, files: Sequence[Marked]) -> None:
             path = root / file.name
             recording = open_recording(path)
             if (session := path.parent.parent) not in scans:
-                scans[session] = _acquisition_times(session)
+                scans[session] = _acquisition_times(session, problems)
             file.start = scans[session].get(path.name, recording.start)
             file.seconds = recording.duration
 
 
-def _acquisition_times(session: Path) -> dict[str, datetime]:
+def _acquisition_times(session: Path, problems: list[str]) -> dict[str, datetime]:
     times = {}
     for path in session.glob("sub-*_scans.tsv"):
-        with suppress(InputError, KeyError, ValueError):  # The headers' times are used then.
-            for row in read_table(path, ("filename", "acq_time"), []).rows:
-                time = datetime.fromisoformat(row.cells["acq_time"]).replace(tzinfo=None)
-                times[Path(row.cells["filename"]).name] = time
+        try:
+            for row in read_table(path, ("filename",), problems).rows:
+                if time := row.cells.get("acq_time"):
+                    name = re.split(r"[\\/]", row.cells.get("filename", ""))[-1]
+                    times[name] = datetime.fromisoformat(time).replace(tzinfo=None)
+        except InputError as error:
+            problems.append(f"The recordings' own start times were used. {error}")
+        except ValueError:
+            problems.append(
+                f"The recordings' own start times were used, as an acq_time in {path.name} is not "
+                "written like 2020-01-31T22:00:00."
+            )
     return times
 
 

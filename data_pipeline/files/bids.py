@@ -139,6 +139,8 @@ def _without_folders(error: InputError, paths: list[Path]) -> str:
 def _with_channels(signals: tuple[Signal, ...], path: Path, notes: list[str]) -> tuple[Signal, ...]:
     table = read_table(path, ("name",), notes)
     rows = {row.cells["name"]: row.cells for row in table.rows if "name" in row.cells}
+    if not rows:
+        raise InputError(f"{path} names no channel. List each, or remove the file.")
     # Converters drop the type and the reference from a label, so the closest spelling counts.
     spellings = (str, plain_label, lambda name: re.sub(r"^\w+ |-(REF|LE)$", "", plain_label(name)))
     stated: dict[int, dict[str, str]] = {}

@@ -14,7 +14,7 @@ import numpy as np
 from data_pipeline import limits
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
-from data_pipeline.files.edf_header import SignalHeader, damaged, decode, read_header
+from data_pipeline.files.edf_header import SignalHeader, damaged, decode_mark, read_header
 from data_pipeline.files.labels import eeg_signals
 from data_pipeline.files.signals import Piece, Recording, Signal
 
@@ -205,7 +205,7 @@ class EdfRecording(Recording):
                         continue
                     for time, text in _timed_texts(entry[0], timing):
                         onset = _seconds(time[1]) - float(self._origin)
-                        events.append(Event(onset, _seconds(time[2]), decode(text).strip()))
+                        events.append(Event(onset, _seconds(time[2]), decode_mark(text).strip()))
                         if len(events) > limits.MAX_ANNOTATIONS:
                             raise InputError(
                                 f"{self.source} has more than {limits.MAX_ANNOTATIONS} "

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from fractions import Fraction
@@ -56,6 +57,16 @@ def decode(text: bytes) -> str:
         return text.decode()
     except UnicodeDecodeError:
         return text.decode("latin-1")
+
+
+def decode_mark(text: bytes) -> str:
+    """As `decode`, but for Shift JIS, which shows by bytes that Latin-1 has no letters for."""
+    with suppress(UnicodeDecodeError):
+        return text.decode()
+    if re.search(rb"[\x81-\x9f][\x80-\xfc]", text):
+        with suppress(UnicodeDecodeError):
+            return text.decode("cp932")
+    return text.decode("latin-1")
 
 
 def _text(field: bytes) -> str:

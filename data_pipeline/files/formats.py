@@ -99,7 +99,9 @@ def header_lines(path: Path, section: str) -> list[tuple[str, str]]:
         return []
     found = re.search(rf"^\[{section}\] *$(.*?)(?=^\[\w[\w ]*\] *$|\Z)", text, re.I | re.M | re.S)
     lines = (line.partition("=") for line in (found[1] if found else "").splitlines())
-    return [(key.strip(), value.strip()) for key, _, value in lines if key[:1] not in ("", ";")]
+    return [
+        (key.strip(), value.strip()) for key, _, value in lines if key[:1] not in ("", ";", "#")
+    ]
 
 
 def named_files(path: Path) -> list[str]:
@@ -108,7 +110,7 @@ def named_files(path: Path) -> list[str]:
     if not (name := section.get(suffix_of(path.name))):
         return []
     return [
-        re.split(r"[\\/]", value)[-1]
+        re.split(r"[\\/]", value.strip('"'))[-1]
         for key, value in header_lines(path, name)
         if key.lower() in ("datafile", "markerfile", "file")
     ]

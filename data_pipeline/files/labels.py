@@ -1,6 +1,7 @@
 """What a signal's label says that it measures."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
@@ -66,6 +67,7 @@ def lead_of(label: str, zero_is_o: bool = True) -> Lead | None:
 @lru_cache(maxsize=256)
 def electrode_in(reference: str) -> str:
     """The one electrode that words such as "placed on Cz" name; else empty."""
+    reference = unicodedata.normalize("NFKC", reference)
     words = re.findall(r"[A-Z]+\d*", re.split(r"GROUND|GND", reference.upper())[0])
     named = {_ALIASES.get(word, word) for word in words}
     named = set(filter(ELECTRODE.fullmatch, named))

@@ -12,6 +12,7 @@ from data_pipeline import limits
 from data_pipeline.errors import InputError
 from data_pipeline.files import bids, formats
 from data_pipeline.files.edf import EdfRecording
+from data_pipeline.files.persyst import PersystRecording
 from data_pipeline.files.signals import Piece, Recording, Signal
 from data_pipeline.files.through_mne import MneRecording, open_with_mne
 
@@ -79,6 +80,8 @@ def _open(path: Path) -> Recording:
         return EdfRecording(path)
     if owner := formats.owner_of(path):
         raise InputError(f"{path} belongs to the recording {owner.name}. Give {owner}.")
+    if suffix == ".lay":
+        return PersystRecording(path)
     if formats.has_reader(path.name):
         return open_with_mne(path)
     if formats.first_bytes(path, 8) in (b"0       ", b"\xffBIOSEMI"):

@@ -143,7 +143,7 @@ def _split_rows(
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
-            if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+            if any(cells) and not (cells[0].startswith(("#", "```")) and not any(cells[1:])):
                 yield line, cells
             line = skipped + reader.line_num + 1
     except csv.Error as error:

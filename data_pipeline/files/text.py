@@ -26,6 +26,7 @@ _DECIMAL = re.compile(r"[+-]?(\d{1,20}(\.\d{0,30})?|\.\d{1,30})(e[+-]?\d{1,2})?"
 _GROUPED = re.compile(r"[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3}){0,3}(?:(?!\1)[.,]\d{1,30})?")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(r"(\d{1,4}):([0-5]?\d):([0-5]?\d(?:[.,]\d{1,30})?)")
+_WIDE_DIGITS = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # With signs and points.
 _UNIT = re.compile(r" ?(s|secs?|seconds?|hz)$", re.I)
 
 
@@ -107,7 +108,11 @@ def parse_number(cell: str, *, mark: str | None = ".") -> float:
     Raises:
         ValueError: With the cause and the remedy, for the caller to say where.
     """
-    text = _UNIT.sub("", cell.strip()).replace("\u2212", "-").replace("\u2019", "'")
+    text = (
+        _UNIT.sub("", cell.translate(_WIDE_DIGITS).strip())
+        .replace("\u2212", "-")
+        .replace("\u2019", "'")
+    )
     if _EITHER_WAY.fullmatch(text):
         if mark is None or mark not in text:
             whole, fraction = re.split("[.,]", text)

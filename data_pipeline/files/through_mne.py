@@ -2,13 +2,13 @@
 
 import re
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from datetime import timedelta
 from fractions import Fraction
 from io import StringIO
-from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from data_pipeline.corpus import Event
 from data_pipeline.errors import InputError
+from data_pipeline.files.edf_header import decode_mark
 from data_pipeline.files.formats import companions, first_bytes, header_lines, suffix_of
 from data_pipeline.files.labels import lead_of
 from data_pipeline.files.signals import Piece, Recording, Signal
@@ -27,7 +28,6 @@ _LOCK = threading.Lock()  # MNE's readers and its log level are shared by all th
 _OPTIONAL = re.compile(r"\b(antio|curryreader|mffpy|pandas|pymef)\b")
 _MARKS_BESIDE = {".vhdr": ".vmrk", ".ahdr": ".amrk", ".eeg": ".LOG"}
 _WITHOUT_MARKS = (".data", ".nxe", ".nedf", ".mat", ".ns3", ".sqd", ".con")
-_CLOCK_SLACK_SECONDS = 1.0
 _MOST_VOLTS = 0.03
 
 
@@ -103,11 +103,11 @@ def _signal(label: str, rate: Fraction, kind: str, bad: bool, reader: str) -> Si
 
 def _read_raw(path: Path) -> "BaseRaw":
     """`mne.io.read_raw`, but where it lacks an argument or would hide its reader's error."""
-    from mne import io
+    from mne import io, utils
 
     match suffix_of(path.name):
         case ".data":
-            return io.read_raw_nicolet(path, "eeg", verbose="error")
+            return io.read_raw_nicolet(path, "eeg")
         case ".mat":
             raw = io.read_raw_fieldtrip(path, None)
             untyped = [
@@ -116,19 +116,31 @@ def _read_raw(path: Path) -> "BaseRaw":
                 if kind == "misc"
             ]
             return raw.set_channel_types(dict.fromkeys(untyped, "eeg"))
+        case ".eeg" if utils.check_version("mne", "1.11"):
+            # It drops the marks that it cannot decode, and Latin-1 keeps every byte.
+            raw = io.read_raw_nihon(path, encoding="latin-1")
+            texts = set(raw.annotations.description)
+            raw.annotations.rename({text: decode_mark(text.encode("latin-1")) for text in texts})
+            return raw
         case ".cnt" if first_bytes(path, 4) in (b"RIFF", b"RF64"):
-            return io.read_raw_ant(path, verbose="error")
+            return io.read_raw_ant(path)
         case ".dat" if path.with_suffix(".dap").exists():
-            return io.read_raw_curry(path, verbose="error")
-    return io.read_raw(path, verbose="error")
+            return io.read_raw_curry(path)
+    return io.read_raw(path)
 
 
 def open_with_mne(path: Path) -> MneRecording:
     import mne
 
     suffix = suffix_of(path.name)
-    # One reader prints the patient's date of birth if it cannot parse it.
-    with _through_mne(str(path)), mne.use_log_level("error"), redirect_stdout(StringIO()):
+    # Only a warning tells of lost annotations. It is given only at that level, and printed too.
+    with (
+        _through_mne(str(path)),
+        mne.use_log_level("warning"),
+        redirect_stdout(StringIO()),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
         raw = _read_raw(path)
         references = _references(path, len(raw.ch_names))
     recording = MneRecording(raw, path)
@@ -144,8 +156,9 @@ def open_with_mne(path: Path) -> MneRecording:
     if suffix == ".mat" and np.median(raw.get_data().std(axis=1)) > _MOST_VOLTS:
         recording.signals = tuple(replace(s, gain=s.gain / 1e6) for s in recording.signals)
         recording.problems += ("No unit is given for the EEG; by its range it is in microvolts.",)
-    if suffix == ".lay":
-        recording.stated_seams = _persyst_seams(path, raw.info["sfreq"])
+    if any(str(warning.message).startswith("Omitted") for warning in caught):
+        recording.holds_marks = False
+        recording.problems += ("Some annotations lie outside the signal, and were left out.",)
     return recording
 
 
@@ -166,20 +179,3 @@ def _references(path: Path, count: int) -> list[str]:
         stated = [fields.get("EEG", fields).get("ref")] * count
     names = [name if isinstance(name, str) else "" for name in stated]
     return (names + [""] * count)[:count]
-
-
-def _persyst_seams(path: Path, sfreq: float) -> tuple[Event, ...]:
-    """Where the clock of `[SampleTimes]` jumps."""
-    try:
-        times = [(float(n) / sfreq, float(t)) for n, t in header_lines(path, "SampleTimes")]
-    except ValueError as error:
-        raise InputError(f"{path} has a damaged [SampleTimes]. Export it again.") from error
-    jumps = (
-        (at, (clock - before - (at - since)) % 86_400)
-        for (since, before), (at, clock) in pairwise(times)
-    )
-    return tuple(
-        Event(at, 0.0, "boundary")
-        for at, jump in jumps
-        if min(jump, 86_400 - jump) > _CLOCK_SLACK_SECONDS
-    )

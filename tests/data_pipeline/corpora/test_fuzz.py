@@ -19,6 +19,12 @@ from data_pipeline.errors import InputError
 from tests.data_pipeline.corpora import layouts
 
 ROUNDS = int(os.environ.get("JAXSZ_FUZZ_ROUNDS", "60"))
+BESIDE = {
+    "marks.csv": "mark,meaning\nEv*,start\n",
+    "p/a.csv": "start,end,label\n1,,sz onset\n3,,offset\n4,5,seizure\n",
+    "p/a_a1.tsv": "# Source: SeizeIt1\n\n1\t3\tFIA\n",
+    "p/a.lay": "[FileInfo]\nFile=a.edf\n[Comments]\n1,2,0,100,seizure\n",
+}
 TARGETS = {
     "manifest.csv": layouts.MANIFEST,
     f"{layouts.TUSZ_TRAIN}.csv": layouts.TUSZ,
@@ -30,6 +36,7 @@ TARGETS = {
     f"{layouts.BIDS_RUN}0_events.tsv": layouts.BIDS,
     "sub-02/eeg/sub-02_task-rest_events.tsv": layouts.BIDS,
     "participants.tsv": layouts.BIDS,
+    **{name: {"p/a.edf": layouts.edf(), name: text} for name, text in BESIDE.items()},
 }
 TOKENS = [
     *(bytes([byte]) for byte in b"\0\n\r\t ,;:.\"'#-/\\\xff\x85\x1a"),

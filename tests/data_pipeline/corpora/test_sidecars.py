@@ -88,6 +88,12 @@ def test_seizures_that_a_converter_left_in_the_recording_count(tmp_path):
     assert read_bids(tmp_path, files, edf_plus((20, 25, "seizure"))) == (SEIZURE, ())
 
 
+def test_an_ictal_run_without_a_seizure_is_no_background(tmp_path):
+    files = {f"sub-1_task-{task}_ieeg.edf": edf() for task in ("ictal", "interictal")}
+    corpus = read_corpus(write(tmp_path, files | {"events.tsv": events_tsv((0, 0, "A1+A2 OFF"))}))
+    assert list(events(corpus).values()) == [None, []]
+
+
 def test_detections_are_no_labels(tmp_path):
     files = {f"{STEM}_events.tsv": events_tsv((20, 25, "sz")), f"{STEM}_detection.json": "{}"}
     assert read_bids(tmp_path, files)[0] is None
@@ -115,6 +121,7 @@ def wfdb(rate, *marks):
         ("night.edf.seizures", wfdb(256, (20, 32), (45, 33))[:-7], None),
         ("night_a1.tsv", SEIZEIT + "20\t45\tFIA\tHem:L, Orig:Temp\n", SEIZURE),
         ("night_a1.tsv", SEIZEIT, []),
+        ("night_a1.tsv", SEIZEIT + "#REF!\t45\tFIA\n", None),
         ("night_a1.tsv", SEIZEIT + "20\tNone\tFIA\n", None),
         (
             "night-annot.txt",

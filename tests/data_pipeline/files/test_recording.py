@@ -165,6 +165,35 @@ def test_brainvision_states_its_reference_and_its_pauses(tmp_path):
     assert [(p.onset, p.seconds) for p in recording.pieces] == [(0, 8), (8, 12)]
 
 
+def test_persyst_equals_mne_and_needs_no_patient(tmp_path):
+    path = persyst(tmp_path, "[Comments]\n2.5,4,0,100,Début, p=1")
+    raw, text = mne.io.read_raw_persyst(path, verbose="error"), path.read_text()
+    assert open_recording(path).start == raw.info["meas_date"].replace(tzinfo=None)
+    text = text.replace("BirthDate=//", "").replace("samples.dat", "D:\\eeg\\SAMPLES.DAT")
+    path.write_text(text, "cp1252")
+    recording = open_recording(path)
+    values = recording.read([4, 1], 7, 99) * recording.signals[0].gain
+    np.testing.assert_allclose(values, 1e6 * raw.get_data([4, 1], 7, 99), rtol=1e-6)
+    assert recording.annotations() == [Event(2.5, 4, "Début, p=1")]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("Début de crise", "cp1252"), ("発作開始", "cp932")]
+)
+def test_nihon_kohden_marks_are_never_lost_in_silence(tmp_path, text, encoding):
+    path = nihon_kohden(tmp_path)
+    assert not open_recording(path).holds_marks
+    head = b"EEG-1100A V01.00".ljust(0x91, b"\0") + b"\1\0\4"
+    marks = [
+        (text.encode(encoding).ljust(20, b"\0") + time).ljust(45) for time in (b"000005", b"000900")
+    ]
+    block = b"\0EEG-1100A V01.00\0\2\0" + b"".join(marks)
+    path.with_suffix(".LOG").write_bytes(head.ljust(0x400, b"\0") + block)
+    recording = open_recording(path)
+    assert recording.annotations() == [Event(5, 0, text)]
+    assert mentions(recording.problems, "outside the signal")
+
+
 def test_persyst_pauses_where_its_clock_jumps(tmp_path):
     path = persyst(tmp_path, "[SampleTimes]\n0=86398\n1024=2\n2048=500")
     assert [(p.onset, p.seconds) for p in open_recording(path).pieces] == [(0, 8), (8, 12)]
