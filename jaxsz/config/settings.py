@@ -66,6 +66,8 @@ def override(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         stale.append("candidates")
     if "train.steps" in changes:  # Epochs would win over them.
         stale.append("train.epochs")
+    if changes.get("train.epochs"):  # An interval in steps was chosen for another length.
+        stale.append("train.eval_every")
     if changes.get("model.name", settings.get("model.name")) != settings.get("model.name"):
         stale += ["model", "candidates.model"]
     kept = {

@@ -55,6 +55,12 @@ def test_validation_is_a_tenth_of_the_windows_at_any_size(steps, batch):
     assert 3 <= steps / interval <= 100
 
 
+def test_epochs_free_a_recipe_of_the_interval_that_suited_its_own_steps():
+    config, experiment = load_recipe("detector", {"train.epochs": 2}), experiment_of(0, 10**6, 0)
+    assert length.evaluation_interval(config, experiment) == 625  # Of 62,500 steps.
+    assert load_recipe("detector", {"train.epochs": 2, "train.eval_every": 7}).train.eval_every == 7
+
+
 def test_a_run_from_before_epochs_goes_on(trained, corpus, quick, tmp_path):
     file = shutil.copytree(trained.path, tmp_path / "run") / "config.toml"
     today = file.read_text().replace("validation_windows = 0", "validation_windows = 4096")
