@@ -17,7 +17,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.locks import acquire_if_free, lock_at
 from jaxsz.config.settings import default_settings, since_made_automatic
 from jaxsz.runs import record
-from jaxsz.runs.files import read_json, unwritable, write_json
+from jaxsz.runs.files import open_folder, read_json, unwritable, write_json
 from jaxsz.sweeps.definition import Repeat
 
 FORMAT = 1
@@ -59,6 +59,7 @@ class Ledger:
 
     def begin(self, identity: Mapping[str, str]) -> None:
         """Claims the folder, unless it holds anything but this same sweep."""
+        open_folder(self.folder)  # A bucket may have changed while the data was being prepared.
         if taken := [name for name in _OURS if (self.folder / name).exists() and not self.begun]:
             raise InputError(
                 f"{self.folder / taken[0]} belongs to something else. Choose a new --out."

@@ -18,7 +18,7 @@ from jaxsz.config.settings import differences, flatten, since_made_automatic
 from jaxsz.parallel import hosts
 from jaxsz.recipes import load_recipe, read_toml
 from jaxsz.runs import record
-from jaxsz.runs.files import read_json, unwritable, write_json, write_whole
+from jaxsz.runs.files import open_folder, read_json, unwritable, write_json, write_whole
 
 _OURS = (record.CONFIG, record.METRICS, record.WEIGHTS, record.HISTORY, record.CHECKPOINTS)
 
@@ -43,6 +43,7 @@ def claim(folder: Path, config: Config, origin: Mapping[str, str]) -> Iterator[b
     """Holds `folder` for the job that `config` and `origin` describe. Yields whether it is done."""
     with _lock(folder):
         check_shared(folder)
+        open_folder(folder)  # A bucket may have changed while the data was being prepared.
         if (folder / record.ORIGIN).is_file():
             _check_same_job(folder, config, origin)
         elif taken := [name for name in _OURS if (folder / name).exists()]:

@@ -8,7 +8,8 @@ import pytest
 
 import jaxsz
 from jaxsz.cli import main
-from tests.sweeps.commands import RECIPE, own_model, run_together
+from tests.steps import assert_trees_close
+from tests.sweeps.commands import RECIPE, on_two_hosts, own_model, run_together
 
 pytestmark = pytest.mark.xdist_group("buckets")
 
@@ -48,6 +49,7 @@ def test_a_run_survives_a_kill_and_the_loss_of_its_server(
     log = capsys.readouterr().err
     assert "Going on from step 10." in log and f"{out} cannot be written" in log
     assert checkpoints() == ["20", "30"]
+    s3.copy(out, shared := f"{bucket}/runs/two", recursive=True)
 
     new_machine()
     assert command(*train, *SETTINGS) == 0
@@ -58,6 +60,11 @@ def test_a_run_survives_a_kill_and_the_loss_of_its_server(
     for name in ("weights.safetensors", "history.jsonl"):
         assert s3.cat(f"{out}/{name}") == Path("unbroken", name).read_bytes()
     assert json.loads(s3.cat(f"{out}/run.json"))["data"] == [store]
+
+    disks = [{"JAXSZ_CACHE": str(tmp_path / name)} for name in "ab"]
+    for host in on_two_hosts(*train, *SETTINGS, "--out", shared, environments=disks):
+        assert host.status == 0 and host.steps == list(range(20, 40)), host.err
+    assert_trees_close(jaxsz.load(shared).weights, jaxsz.load(out).weights, atol=1e-4)
 
 
 def test_a_run_in_a_bucket_is_used_as_a_local_one(trained, corpus, bucket, s3, capsys):

@@ -7,7 +7,9 @@ import pytest
 import jaxsz
 from data_pipeline import places
 from data_pipeline.errors import InputError
+from jaxsz.recipes import load_recipe
 from jaxsz.runs.files import open_folder, write_whole
+from jaxsz.training.folders import claim
 
 pytestmark = pytest.mark.xdist_group("buckets")
 
@@ -69,6 +71,16 @@ def test_only_what_has_changed_is_downloaded_again(bucket, s3, server, monkeypat
     }
     assert {r.rpartition("/")[2] for r in server.requests if "/data/" in r} == {"changed", "torn"}
     assert places.staged(f"{bucket}/data/same").read_text() == "1"
+
+
+def test_a_job_that_began_while_another_prepared_its_data_is_not_overwritten(bucket, s3):
+    folder = open_folder(f"{bucket}/run")
+    s3.pipe(f"{bucket}/run/origin.json", b'{"kind": "crossval"}')
+    with (
+        pytest.raises(InputError, match="kind: crossval -> run"),
+        claim(folder, load_recipe("trees"), {"kind": "run"}),
+    ):
+        pass
 
 
 def test_a_later_job_stops_an_earlier_one(bucket, s3, new_machine, monkeypatch):

@@ -2,35 +2,13 @@
 
 import json
 import signal
-import socket
 
 import pytest
 
 import jaxsz
 from jaxsz.parallel import hosts
 from tests.steps import assert_trees_close
-from tests.sweeps.commands import RECIPE, own_model, run_together
-
-
-@pytest.fixture(autouse=True)
-def loopback_only():
-    # Gloo listens on the address of the machine's name, whatever the coordinator's is.
-    try:
-        addresses = {info[4][0] for info in socket.getaddrinfo(socket.gethostname(), None)}
-    except OSError:
-        addresses = set()
-    if not all(address.startswith("127.") or address == "::1" for address in addresses):
-        pytest.skip("this machine's name does not resolve to loopback")
-
-
-def on_two_hosts(*arguments, second=(), environments=({}, {})):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        job = [*arguments, "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--hosts", 2]
-    return run_together(
-        ([*job, "--host-id", 0], environments[0]),
-        ([*job, "--host-id", 1, *second], environments[1]),
-    )
+from tests.sweeps.commands import RECIPE, on_two_hosts, own_model
 
 
 def test_two_hosts_survive_a_kill_and_a_sigterm_and_give_the_result_of_one(corpus, tmp_path):

@@ -4,12 +4,15 @@ import contextlib
 import os
 import re
 import runpy
+import socket
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
+
+import pytest
 
 from jaxsz.models import registry
 
@@ -39,6 +42,23 @@ def run_together(*commands):
             stack.callback(process.kill)
             started.append((process, out, err))
         return [_finish(*each) for each in started]
+
+
+def on_two_hosts(*arguments, second=(), environments=({}, {})):
+    # Gloo listens on the address of the machine's name, whatever the coordinator's is.
+    try:
+        addresses = {info[4][0] for info in socket.getaddrinfo(socket.gethostname(), None)}
+    except OSError:
+        addresses = set()
+    if not all(address.startswith("127.") or address == "::1" for address in addresses):
+        pytest.skip("this machine's name does not resolve to loopback")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        job = [*arguments, "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--hosts", 2]
+    return run_together(
+        ([*job, "--host-id", 0], environments[0]),
+        ([*job, "--host-id", 1, *second], environments[1]),
+    )
 
 
 def _finish(process, out, err):
