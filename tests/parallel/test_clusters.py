@@ -12,8 +12,10 @@ import pytest
 from jax._src import distributed
 from jax._src.clusters import cloud_tpu_cluster, cluster
 
+from data_pipeline.errors import InputError
 from jaxsz import cli
 from jaxsz.parallel import clusters, hardware, hosts, mesh
+from jaxsz.training.folders import check_shared
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 NO_METADATA = {"TPU_SKIP_MDS_QUERY": "1"}
@@ -119,6 +121,12 @@ def test_a_tpu_slice_joins_without_flags(environment, workers, expected, joining
     monkeypatch.setattr(hosts, "run_and_leave", lambda command: command())
     monkeypatch.setattr(cli, "_run", place_in_job)
     assert cli.main(["train", "eegnet", "--data", "store", "--out", "run"]) == expected
+
+
+def test_hosts_that_have_not_joined_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 4)  # As on a slice, whose TPUs know of it.
+    with pytest.raises(InputError, match=r"one of 4 hosts.*jax\.distributed\.initialize"):
+        check_shared(tmp_path)
 
 
 @pytest.mark.parametrize(("platforms", "warns"), [(None, True), ("cpu", False)])
