@@ -70,6 +70,13 @@ def _kind(problem: str) -> str:
 
 
 def _warn(alike: Sequence[str], shown: int) -> None:
+    by_reason: dict[str, list[str]] = {}
+    for name, is_unlabelled, reason in (in_full(p).rpartition(UNLABELLED) for p in alike):
+        by_reason.setdefault(is_unlabelled and reason, []).append(name)
+    if len(by_reason) == 1 < len(alike) and "" not in by_reason:
+        ((reason, files),) = by_reason.items()
+        logger.warning("%s are each left unlabelled. %s", name_some(files), brief(reason))
+        return
     *lines, last = map(brief, alike[:shown])
     if rest := alike[shown:]:
         found = (re.match(rf"(?:{SKIPPED} )?(.*?\.\w+)(?:: |{UNLABELLED})", p) for p in rest)

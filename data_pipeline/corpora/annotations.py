@@ -1,5 +1,6 @@
 """From a recording's marks to its seizures, or to the reason why it has no labels."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -190,9 +191,16 @@ class _Timeline:
     def __init__(self, parts: list[Marked], offsets: list[float], marks: Marks) -> None:
         self._parts, self._offsets = parts, offsets
         self._marks = [
-            _Mark(offset + note.onset, note.duration, i, note.label, _read(note, part, marks))
+            _Mark(
+                at,
+                note.duration,
+                max(i, bisect_right(offsets, at) - 1),
+                note.label,
+                _read(note, part, marks),
+            )
             for i, (part, offset) in enumerate(zip(parts, offsets, strict=True))
             for note in part.marks
+            for at in [offset + note.onset]
         ]
         edges = (Meaning.SEIZURE, Meaning.START, Meaning.END)
         self._seizures, alone = _pair([m for m in self._marks if m.reading.meaning in edges])
@@ -224,12 +232,12 @@ class _Timeline:
             problems.append(discreet(*said))
 
         if alone := next((mark for mark in self.alone if mark.part == i), None):
-            lacking, others = "start" if alone.is_end else "end", ""
-            if unclear:
-                others = f" The marks after the first were not understood. {_HOW_TO_MAP}"
+            lacking = "start" if alone.is_end else "end"
+            others = " The marks after the first were not understood." if unclear else ""
             tell(
                 f"{part.name}{UNLABELLED}The seizure marked at {alone.onset - offset:g} s has no "
-                f"{lacking}: \0. Mark its {lacking}, or give the mark a duration.{others}",
+                f"{lacking}: \0. Mark its {lacking}, or give the mark a duration.{others} "
+                + _HOW_TO_MAP,
                 [alone, *unclear],
             )
             return None

@@ -85,7 +85,11 @@ def understand(text: str) -> Reading:
     if edge := _edge(said):
         rest = found - words.START - words.END - words.TELLING - words.ELECTROGRAPHIC
         rest -= words.QUALIFIERS | words.LAST_START | words.LAST_END | words.DOUBTS
-        if all(map(_CONTACT.fullmatch, rest)) or (said[0] == "offset" and "with" in rest):
+        if found & words.TELLING:
+            is_edge = all(map(_CONTACT.fullmatch, rest)) or (said[0] == "offset" and "with" in rest)
+        else:  # "Marker on" and "T3 off" are of a switch or a lead.
+            is_edge = not rest and said[-1] not in ("on", "off")
+        if is_edge:
             meaning = Meaning.DOUBT if found & words.DOUBTS else edge
             return Reading(meaning, found, sure=bool(found & words.TELLING))
     is_routine = found & (words.ROUTINE | words.NO_SEIZURE) and not found & words.SIGNS

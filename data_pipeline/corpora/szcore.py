@@ -127,12 +127,16 @@ def _label(
         follows = before == (before := (_SPLIT.sub("", name), tables))
         is_settled = _has_seizures(found, marks) or any(mark.label == "bckg" for mark in found)
         if not is_settled and _has_seizures(own := _own_marks(root / name), marks):
-            files.append(Marked(name=name, marks=own))  # The converter left them behind.
+            files.append(Marked(name=name, marks=own))
+            if tables:
+                problems.append(
+                    f"{name}: Its events have no seizure, so its own annotations count."
+                )
         elif tables:
             lack = _ICTAL if "_task-ictal_" in name and not is_settled else "" if found else _NO_ROW
             found = [] if follows else found
             files.append(Marked(name=name, marks=found, lack=lack, private=False, follows=follows))
-    if len(files) > 1 and any(_has_seizures(file.marks, marks) for file in files):
+    if len(files) > 1 and any(file.follows or _may_run_on(root, file, marks) for file in files):
         _place_in_time(root, files, problems)
     return labels | label_files(files, marks, problems)
 
@@ -140,6 +144,17 @@ def _label(
 def _has_seizures(found: Sequence[Event], marks: Marks) -> bool:
     meanings = {marks.read(mark.label).meaning for mark in found}
     return not meanings.isdisjoint((Meaning.SEIZURE, Meaning.START, Meaning.END))
+
+
+def _may_run_on(root: Path, file: Marked, marks: Marks) -> bool:
+    """Whether a seizure may have an end in another file. Else no other header need be read."""
+    if not (found := [mark for mark in file.marks if _has_seizures([mark], marks)]):
+        return False
+    try:
+        seconds = open_recording(root / file.name).duration
+    except InputError:  # Whoever reads the samples reports this.
+        return False
+    return any(mark.duration <= 1 or mark.end > seconds for mark in found)
 
 
 def _own_marks(path: Path) -> list[Event]:

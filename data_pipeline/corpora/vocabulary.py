@@ -63,7 +63,8 @@ SIGNS = _words(
     "event episode spell attack fit aura tonic clonic myoclonic myoclonus atonic spasm spasms",
     "jerk jerks jerking twitch twitching shaking stiff stiffening staring unresponsive deviation",
     "automatism automatisms rhythmic evolving evolution devolution status lorazepam ativan",
-    "midazolam diazepam",
+    "midazolam diazepam burst bursts run runs discharge discharges swd gswd",
+    "ereignis krampf zuckung zuckungen événement malaise secousses episodio evento sacudidas",
 )
 """What may be a seizure, even beside a word of the routine."""
 
@@ -110,6 +111,7 @@ _REWRITES = [
             r"\b(sz|seizure|anfalls?|aanvals?)(?=(on|off)(set)?\b|start|stop|ende?\b|einde|begin)",
             "sz",
         ),
+        (r"\b(poly)?spikes? (and )?waves?\b", "swd"),
         (r"\bel[a-z]{2,6}ographic\b", "electrographic"),
         (r"\b(start|end|stop)( of)? eeg$|^a\d a\d (on|off)$|^n[123]$", "recording"),
     )

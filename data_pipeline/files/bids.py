@@ -54,9 +54,10 @@ def _sidecars_in(folder: Path) -> _Index:
         return {}
 
 
-def _levels(path: Path) -> list[Path]:
-    """The folders from the dataset's down to the file's own."""
-    levels = [Path(os.path.abspath(path)).parent]  # noqa: PTH100 - a link's own place counts.
+@lru_cache(maxsize=64)
+def _levels(folder: str) -> list[Path]:
+    """The folders from the dataset's down to this one."""
+    levels = [Path(folder)]
     while len(levels) < _MOST_LEVELS and re.fullmatch(r"i?eeg|(sub|ses)-.+", levels[0].name, re.I):
         levels.insert(0, levels[0].parent)
     return levels
@@ -68,7 +69,8 @@ def inherited(path: Path, ending: str) -> list[Path]:
     A file applies if it lies in the same folder or above, and has no entity that `path` lacks.
     """
     (entities, subject, _), found = _entities(path.name), []
-    for index in map(_sidecars_in, _levels(path)):
+    folder = os.path.abspath(path.parent)  # noqa: PTH100 - a link's own place counts.
+    for index in map(_sidecars_in, _levels(folder)):
         files = [file for owner in {"", subject} for file in index.get((ending, owner), ())]
         found += [file for _, file in sorted((len(own), f) for own, f in files if own <= entities)]
     return [file for file in found if not is_detection(file)]

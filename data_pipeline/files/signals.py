@@ -143,8 +143,7 @@ class Recording(ABC):
             vars(self).pop(name, None)
         if bad := [s.label for s in self.signals if s.bad and s.kind in _EEG_KINDS]:
             self.problems += (f"Marked as bad, so not used: {', '.join(bad)}.",)
-        named = [s for s in self.signals if s.kind not in _EEG_KINDS and lead_of(s.label)]
-        if named := [s for s in named if s.is_readable]:
+        if named := [s for s in self.signals if s.kind not in _EEG_KINDS and lead_of(s.label)]:
             kinds = ", ".join(f"{s.label} ({s.kind.upper()})" for s in named)
             self.problems += (f"Stated to be no EEG, so not used: {kinds}.",)
 

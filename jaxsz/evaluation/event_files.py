@@ -23,6 +23,7 @@ from jaxsz.evaluation.windows import Metrics
 
 EVENTS, ABOUT = EVENTS_FILE, DETECTION_NOTE
 
+_LOSS = re.compile(r"unlabelled|understood|skipped|not on disk|not read|left out, as", re.I)
 _NOT_EVENTS = re.compile(r"(_probabilities|_channels|_scans|_sessions|participants)\.tsv$", re.I)
 
 
@@ -189,7 +190,7 @@ def _entries(
         raise
     if beside_events and corpus.layout not in ("bids", "folder"):
         return {}
-    problems += [p for p in corpus.problems if re.search("nlabelled|understood|^Skipped", p)]
+    problems += [p for p in corpus.problems if _LOSS.search(p)]
     return {_key(entry.name): entry for entry in corpus.entries}
 
 

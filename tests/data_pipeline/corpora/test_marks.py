@@ -55,7 +55,7 @@ def test_a_start_and_an_end_in_readers_words(pair):
         "|non-epileptic seizure|kein Anfall|Eyes closed|A1+A2 OFF|HV start|Photic end|sleep onset"
         "|Sleep stage N2|Gain/Filter Change|Video Recording ON|End of EEG|DC offset|発作間欠期",
         "not understood": "7|Stimulus/S  7|stimulus onset|Patient Event|eye deviation|Ereignis"
-        "|Z DEVOLUTION|absence of signal",
+        "|Z DEVOLUTION|absence of signal|Marker On|T3 off|3 Hz spike and wave",
     }.items(),
 )
 def test_what_a_mark_means(meaning, texts):
@@ -179,5 +179,5 @@ def test_many_unlabelled_files_take_a_few_lines(tmp_path, caplog):
     corpus = read_corpus(write(tmp_path, files))
     assert sum(entry.events is None for entry in corpus.entries) == len(corpus.problems) == 100
     report([*corpus.problems, f"Left out: {', '.join(files)}."])
-    assert len(caplog.records) == 6
-    assert "95 more of this kind" in caplog.text and "and 96 more." in caplog.text
+    assert len(caplog.records) == 2
+    assert "and 95 more are each left unlabelled" in caplog.text and "and 96 more." in caplog.text

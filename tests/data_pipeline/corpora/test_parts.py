@@ -68,6 +68,12 @@ def test_bids_in_parts(tmp_path, entity):
     assert (list(events(corpus).values()), corpus.problems) == (SPANNING, ())
 
 
+def test_a_mark_that_is_not_understood_unlabels_the_part_that_it_lies_in(tmp_path):
+    files = {f"sub-1_split-{n}_eeg.edf": edf(60) for n in (1, 2)}
+    corpus = read_corpus(write(tmp_path, files | {"sub-1_events.tsv": events_tsv((70, 9, "K1"))}))
+    assert list(events(corpus).values()) == [[], None]
+
+
 @pytest.mark.parametrize(("name", "naming"), [("a_raw.fif", "neuromag"), ("a_eeg.fif", "bids")])
 def test_a_split_fif_counts_once(tmp_path, name, naming):
     raw = mne.io.RawArray(np.zeros((10, 60_000)), mne.create_info(10, 1000, "eeg"), verbose="error")

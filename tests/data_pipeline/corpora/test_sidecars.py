@@ -85,7 +85,9 @@ def test_the_nearest_file_that_applies_wins(tmp_path):
 
 def test_seizures_that_a_converter_left_in_the_recording_count(tmp_path):
     files = {f"{STEM}_events.tsv": events_tsv((1, 1, "eyes open"))}
-    assert read_bids(tmp_path, files, edf_plus((20, 25, "seizure"))) == (SEIZURE, ())
+    found, problems = read_bids(tmp_path, files, edf_plus((20, 25, "seizure")))
+    assert found == SEIZURE
+    assert mentions(problems, "own annotations")
 
 
 def test_an_ictal_run_without_a_seizure_is_no_background(tmp_path):
