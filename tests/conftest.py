@@ -90,7 +90,7 @@ def unoptimised():
 @pytest.fixture
 def kernels(monkeypatch):
     """The CPU kernels are in use. Where there is a compiler, they must build."""
-    from jaxsz.native import library
+    from jaxsz.ops.cpu import library
 
     if not (os.environ.get("CI") or os.environ.get("CXX") or shutil.which("c++")):
         pytest.skip("the CPU kernels need a C++ compiler")
@@ -101,11 +101,6 @@ def kernels(monkeypatch):
 @pytest.fixture
 def no_kernels(monkeypatch):
     monkeypatch.setenv("JAXSZ_KERNELS", "0")
-
-
-@pytest.fixture(params=["kernels", "no_kernels"])
-def both_forms(request):
-    request.getfixturevalue(request.param)
 
 
 @pytest.fixture(scope="session")

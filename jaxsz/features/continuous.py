@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsz import ops
+
 # The wavelet is below 1e-10 of its peak beyond this many scales from its centre.
 _SUPPORT = 5
 # Cycles per scale at which the wavelet's spectrum peaks.
 _PEAK_FREQUENCY = math.sqrt(2) / (2 * math.pi)
-# Up to this size the whole transform is one constant matrix, several times faster than FFTs.
-_MAX_MATRIX_ENTRIES = 2**20
 
 
 def log_scales(low_hz: float, high_hz: float, count: int, sfreq: float) -> np.ndarray:
@@ -34,9 +34,8 @@ def cwt(signal: jax.Array, scales: ArrayLike) -> jax.Array:
     if scales.ndim != 1 or not scales.size or not (scales > 0).all():
         raise ValueError(f"scales must be a list of positive numbers, not {scales}")
     signal = jnp.asarray(signal, jnp.result_type(signal, jnp.float32))
-    if scales.size * signal.shape[-1] ** 2 <= _MAX_MATRIX_ENTRIES:
-        return _by_matrix(signal, scales)
-    return _by_fft(signal, scales)
+    reach = min(signal.shape[-1] - 1, math.ceil(_SUPPORT * scales.max()))
+    return ops.filter_bank(signal, _taps(np.arange(-reach, reach + 1), scales))
 
 
 def scalogram(signal: jax.Array, scales: ArrayLike, columns: int) -> jax.Array:
@@ -52,25 +51,6 @@ def _taps(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The wavelet's integral over each sample, `[scale, lag]`."""
     scales = scales[:, None]
     steps = np.exp(-(((lags + 1) / scales) ** 2)) - np.exp(-((lags / scales) ** 2))
-    # Far tails would be denormal numbers in float32, which some CPUs multiply slowly.
+    # Far tails would be denormal numbers in float32.
     steps[np.abs(lags + 0.5) > _SUPPORT * scales + 1] = 0
     return (2 / math.pi) ** 0.25 * np.sqrt(scales) * steps
-
-
-def _by_matrix(signal: jax.Array, scales: np.ndarray) -> jax.Array:
-    n_times = signal.shape[-1]
-    times = np.arange(n_times)
-    taps = _taps(np.arange(1 - n_times, n_times), scales)
-    matrix = taps[:, times[:, None] - times + n_times - 1].transpose(1, 0, 2)
-    return jnp.tensordot(signal, jnp.asarray(matrix, signal.dtype), 1, precision="highest")
-
-
-def _by_fft(signal: jax.Array, scales: np.ndarray) -> jax.Array:
-    n_times = signal.shape[-1]
-    reach = min(n_times - 1, math.ceil(_SUPPORT * scales.max()))
-    length = 64 * math.ceil((n_times + reach + 1) / 64)
-    lags = np.arange(-reach, reach + 1)
-    kernels = np.zeros((len(scales), length))
-    kernels[:, -lags] = _taps(lags, scales)
-    spectrum = jnp.fft.rfft(signal, length)[..., None, :] * np.fft.rfft(kernels)
-    return jnp.fft.irfft(spectrum, length)[..., :n_times]

@@ -8,8 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-# Up to this many multiplications, starting a CPU's matrix product costs more than running it.
-_TINY_PRODUCT = 512
+from jaxsz import ops
 
 
 def attend(
@@ -24,16 +23,10 @@ def attend(
         einops.rearrange(x, "... token (head d) -> ... head token d", head=heads)
         for x in (query, key, value)
     )
-    scores = _product(query, key.mT) / math.sqrt(query.shape[-1])
+    scores = ops.matmul(query, key.mT) / math.sqrt(query.shape[-1])
     weights = jax.nn.softmax(scores.astype(jnp.float32))
-    result = _product(weights.astype(value.dtype), value)
+    result = ops.matmul(weights.astype(value.dtype), value)
     return einops.rearrange(result, "... head token d -> ... token (head d)"), weights.mean(-3)
-
-
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] > _TINY_PRODUCT:
-        return a @ b
-    return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
 class HierarchicalAttention(nn.Module):

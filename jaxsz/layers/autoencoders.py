@@ -7,7 +7,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.images import PoolingConv, UnpoolingConv
+from jaxsz import ops
+from jaxsz.layers.convolution import PoolingConv, UnpoolingConv
 from jaxsz.layers.randomness import Dropout
 
 
@@ -38,7 +39,7 @@ class DenoisingAutoencoder(nn.Module):
         code = x
         for index, kernel in reversed(list(enumerate(kernels))):
             bias = self.param(f"decoder_bias{index}", nn.initializers.zeros, (len(kernel),))
-            x = x @ kernel.T + _in_every_row(bias.astype(self.dtype), x.shape[0])
+            x = ops.dense(x, kernel.T, bias.astype(self.dtype))
             x = nn.relu(x) if index else x
         return code, x.reshape(images.shape)
 
@@ -62,7 +63,7 @@ class ConvAutoencoder(nn.Module):
         x, inputs = images, []
         for index, filters in enumerate(self.filters):
             inputs.append(x.shape[1:])
-            x = nn.relu(PoolingConv(filters, (2, 2), self.dtype, name=f"conv{index}")(x))
+            x = PoolingConv(filters, nn.relu, (2, 2), self.dtype, name=f"conv{index}")(x)
         smallest = x.shape[1:]
         x = x.reshape(x.shape[0], -1)
         x = nn.Dense(self.code, use_bias=False, dtype=self.dtype, name="to_code")(x)
@@ -73,15 +74,6 @@ class ConvAutoencoder(nn.Module):
             x = UnpoolingConv(maps, self.dtype, name=f"deconv{index}")(nn.relu(x))
             x = x[:, :height, :width]  # Pooling rounds an odd size up.
         return code, x
-
-
-def _in_every_row(bias: jax.Array, rows: int) -> jax.Array:
-    """As a product, since XLA's sum for the gradient of so wide a bias takes a tenth of a step.
-
-    With one term instead of two halves, XLA would turn the product back into that sum.
-    """
-    halves = jnp.full((rows, 2), 0.5, bias.dtype)
-    return jnp.matmul(halves, jnp.stack([bias, bias]), precision="highest")
 
 
 def _norm(owner: DenoisingAutoencoder | ConvAutoencoder, name: str, train: bool) -> nn.Module:

@@ -1,34 +1,18 @@
-"""Convolutions along the time axis of `[batch, time, map]`."""
+"""Convolutions of `[batch, *size, map]`, and their parameters."""
+
+from collections.abc import Callable
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from jaxsz import ops
 from jaxsz.layers.initializers import uniform_by_fan
-from jaxsz.native import convolution, library
-
-
-def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Array:
-    """Cross-correlates with `[tap, map in, map out]`; fewer input maps than `x` has mean groups."""
-    kernel = kernel.astype(x.dtype)
-    groups = x.shape[-1] // kernel.shape[1]
-    if groups > 1:  # XLA's CPU back end has no fast gradient for a grouped convolution.
-        parts = zip(jnp.split(x, groups, -1), jnp.split(kernel, groups, -1), strict=True)
-        return jnp.concatenate([convolve(*part, padding) for part in parts], -1)
-
-    def plain(kernel: jax.Array, x: jax.Array) -> jax.Array:
-        layout = "NWC", "WIO", "NWC"
-        return jax.lax.conv_general_dilated(x, kernel, (1,), padding, None, None, layout)
-
-    if not library.available(x):
-        return plain(kernel, x)
-    return convolution.convolve(
-        plain, kernel, x, padding={"SAME": None, "VALID": [(0, 0)]}[padding]
-    )
 
 
 class Taps(nn.Module):
-    """A convolution's `kernel` and `bias`, apart from their use, so that a model can fold them.
+    """The `kernel` and `bias` of a convolution in time, for `ops.convolve`.
 
     Attributes:
         features: The output maps.
@@ -50,3 +34,42 @@ class Taps(nn.Module):
         if not self.use_bias:
             return kernel, jnp.zeros(self.features)
         return kernel, self.param("bias", default, (self.features,))
+
+
+class PoolingConv(nn.Module):
+    """A convolution of 3 taps an axis that keeps the size, an activation, and a max pool.
+
+    Attributes:
+        features: The output maps.
+        activation: A function that never falls.
+        window: The pool over the last two axes before the maps, 1 or 2 for each. It rounds an odd
+            size up.
+    """
+
+    features: int
+    activation: Callable[[jax.Array], jax.Array]
+    window: tuple[int, int] = (2, 2)
+    dtype: Any = jnp.float32
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        weights = _weights(self, x)
+        return ops.convolve_and_pool(x.astype(self.dtype), *weights, self.activation, self.window)
+
+
+class UnpoolingConv(nn.Module):
+    """Repeats every pixel of an image 2 × 2 times, then convolves 3 × 3 and keeps that size."""
+
+    features: int
+    dtype: Any = jnp.float32
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        kernel, bias = _weights(self, x)
+        return ops.unpool_and_convolve(x.astype(self.dtype), kernel) + bias.astype(self.dtype)
+
+
+def _weights(layer: PoolingConv | UnpoolingConv, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    shape = (*(3,) * (x.ndim - 2), x.shape[-1], layer.features)
+    kernel = layer.param("kernel", nn.initializers.lecun_normal(), shape)
+    return kernel, layer.param("bias", nn.initializers.zeros, (layer.features,))

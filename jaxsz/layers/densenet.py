@@ -1,28 +1,21 @@
 """DenseNet-BC (Huang et al. 2017, doi:10.1109/CVPR.2017.243) for grey images.
 
-It has torchvision's parameters and results, in an order that does less work: each feature map's
-batch statistics are taken once, not again by every later layer; transitions pool before they
-convolve; and the stem merges its three colour kernels into one.
+It has torchvision's parameters and results. Many layers normalise the same feature map, so its
+batch statistics are taken once and passed along with it.
 """
 
 from typing import Any
 
-import einops
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsz.layers.images import convolve_valid
+from jaxsz import ops
 from jaxsz.layers.norm import BatchNorm, Moments
-from jaxsz.layers.pooling import average_pool
-from jaxsz.layers.preactivation import (
-    Parts,
-    activate_and_convolve,
-    joined,
-    map_moments,
-    overlapping_max_pool,
-)
+
+Parts = tuple[jax.Array, ...]
+"""The outputs of the layers so far, which a layer reads side by side as maps."""
 
 IMAGENET_MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 IMAGENET_DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
@@ -46,16 +39,20 @@ class _Part(nn.Module):
 
     @nn.nowrap
     def moments(self, x: jax.Array) -> Moments | None:
-        return map_moments(x) if self.train else None
+        return ops.moments(x) if self.train else None
 
     @nn.nowrap
     def affine(self, name: str, maps: int, moments: Moments | None) -> Moments:
         return BatchNorm(axis_name=self.axis_name, name=name).affine(maps, moments)
 
     @nn.nowrap
-    def activate(self, name: str, x: jax.Array, moments: Moments | None) -> jax.Array:
-        scale, shift = self.affine(name, x.shape[-1], moments)
-        return nn.relu(x * scale + shift).astype(self.dtype)
+    def composite(
+        self, norm: str, conv: str, parts: Parts, moments: Moments | None, taps: int, features: int
+    ) -> jax.Array:
+        """The paper's H: batch normalisation, ReLU and a convolution."""
+        maps = sum(part.shape[-1] for part in parts)
+        kernel = self.kernel(conv, taps, taps, maps, features)
+        return ops.activate_and_convolve(parts, *self.affine(norm, maps, moments), kernel)
 
 
 class _DenseLayer(_Part):
@@ -63,11 +60,8 @@ class _DenseLayer(_Part):
 
     @nn.compact
     def __call__(self, parts: Parts, moments: Moments | None) -> jax.Array:
-        maps, width = sum(part.shape[-1] for part in parts), _BOTTLENECK * self.growth
-        kernel = self.kernel("conv1", 1, 1, maps, width)
-        x = activate_and_convolve(parts, *self.affine("norm1", maps, moments), kernel)
-        kernel = self.kernel("conv2", 3, 3, width, self.growth)
-        return activate_and_convolve((x,), *self.affine("norm2", width, self.moments(x)), kernel)
+        x = self.composite("norm1", "conv1", parts, moments, 1, _BOTTLENECK * self.growth)
+        return self.composite("norm2", "conv2", (x,), self.moments(x), 3, self.growth)
 
 
 class _DenseBlock(_Part):
@@ -84,7 +78,7 @@ class _DenseBlock(_Part):
             new = layer(
                 self.train, self.dtype, self.axis_name, self.growth, name=f"denselayer{number}"
             )(parts, moments)
-            parts = joined(parts, new)
+            parts = (*parts, new)
             moments = jax.tree.map(jnp.append, moments, self.moments(new))
         return parts, moments
 
@@ -92,14 +86,9 @@ class _DenseBlock(_Part):
 class _Transition(_Part):
     @nn.compact
     def __call__(self, parts: Parts, moments: Moments | None) -> jax.Array:
-        def pool(x: jax.Array) -> jax.Array:
-            return average_pool(average_pool(x, 2, axis=1), 2, axis=2)
-
         maps = sum(part.shape[-1] for part in parts)
-        kernel = self.kernel("conv", 1, 1, maps, maps // 2)
-        if len(parts) > 1:  # Joining them would cost more than pooling first saves.
-            return pool(activate_and_convolve(parts, *self.affine("norm", maps, moments), kernel))
-        return pool(self.activate("norm", parts[0], moments)) @ kernel[0, 0]
+        x = self.composite("norm", "conv", parts, moments, 1, maps // 2)
+        return ops.average_pool(ops.average_pool(x, 2, axis=1), 2, axis=2)
 
 
 class DenseNet(_Part):
@@ -127,10 +116,11 @@ class DenseNet(_Part):
                 f"least {smallest} pixels a side, not {images.shape[1:]}"
             )
         shared = self.train, self.dtype, self.axis_name
-        x = _stem(images.astype(self.dtype), self.kernel("conv0", 7, 7, 3, 2 * self.growth))
-        scale, shift = self.affine("norm0", x.shape[-1], self.moments(x))
-        sign = jnp.where(scale < 0, -1, 1).astype(self.dtype)  # Only it cannot wait for the pool.
-        x = nn.relu(overlapping_max_pool(sign * x) * (sign * scale) + shift).astype(self.dtype)
+        kernel = self.kernel("conv0", 7, 7, 3, 2 * self.growth)
+        x = ops.convolve_as_colour(
+            images.astype(self.dtype), kernel, IMAGENET_MEAN, IMAGENET_DEVIATION, stride=2
+        )
+        x = ops.activate_and_pool(x, *self.affine("norm0", x.shape[-1], self.moments(x)))
         for number, layers in enumerate(self.blocks, 1):
             block = _DenseBlock(
                 *shared, layers, self.growth, self.remat, name=f"denseblock{number}"
@@ -138,19 +128,6 @@ class DenseNet(_Part):
             parts, moments = block(x)
             if number < len(self.blocks):
                 x = _Transition(*shared, name=f"transition{number}")(parts, moments)
-        return self.activate("norm5", jnp.concatenate(parts, -1), moments).mean((1, 2))
-
-
-def _stem(images: jax.Array, kernel: jax.Array) -> jax.Array:
-    """The 7 × 7 convolution of the image, repeated as RGB and normalised as ImageNet's are."""
-    # The mean's share is not a plain bias, since the padding does not have it: it is a second map.
-    x = jnp.stack([images, jnp.ones_like(images)], -1)
-    x = jnp.pad(x, [(0, 0), *((3, 3 + size % 2) for size in images.shape[1:]), (0, 0)])
-    colours = np.stack([np.ones(3, np.float32), -IMAGENET_MEAN]) / IMAGENET_DEVIATION
-    merged = (kernel[:, :, None] * colours[..., None]).sum(3).astype(kernel.dtype)
-    merged = jnp.pad(merged, [(0, 1), (0, 1), (0, 0), (0, 0)])
-    # With each 2 × 2 pixels as maps the stride is 1, which has a far faster gradient.
-    return convolve_valid(
-        einops.rearrange(x, "n (h i) (w j) m -> n h w (i j m)", i=2, j=2),
-        einops.rearrange(merged, "(h i) (w j) m o -> h w (i j m) o", i=2, j=2),
-    )
+        x = jnp.concatenate(parts, -1)
+        scale, shift = self.affine("norm5", x.shape[-1], moments)
+        return nn.relu(x * scale + shift).astype(self.dtype).mean((1, 2))

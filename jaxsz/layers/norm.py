@@ -4,16 +4,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-Moments = tuple[jax.Array, jax.Array]
-
-
-def moments_of(x: jax.Array, axis: int = -1, where: jax.Array | None = None) -> Moments:
-    """The float32 mean and variance of each feature along `axis`, over the elements `where`."""
-    others = tuple(i for i in range(x.ndim) if i != axis % x.ndim)
-    wide = x.astype(jnp.float32)
-    mean = wide.mean(others, keepdims=True, where=where)
-    # The variance is flat in the mean, so the gradient can skip that path and its pass over `x`.
-    return mean.ravel(), jnp.square(wide - jax.lax.stop_gradient(mean)).mean(others, where=where)
+from jaxsz import ops
+from jaxsz.ops.arrays import Moments
 
 
 class BatchNorm(nn.Module):
@@ -48,10 +40,21 @@ class BatchNorm(nn.Module):
         """
         axis = self.axis % x.ndim
         others = tuple(i for i in range(x.ndim) if i != axis)
-        moments = moments_of(x, axis, where) if train else None
+        moments = None
+        if train and where is None:
+            moments = ops.moments(jnp.moveaxis(x, axis, -1))
+        elif train:
+            wide = x.astype(jnp.float32)
+            moments = wide.mean(others, where=where), wide.var(others, where=where)
         scale, shift = self.affine(x.shape[axis], moments, gain=gain, offset=offset)
         scale, shift = jnp.expand_dims(scale, others), jnp.expand_dims(shift, others)
         return (x * scale + shift).astype(x.dtype)
+
+    def scale_and_shift(
+        self, x: jax.Array, *, train: bool, offset: jax.Array | float = 0.0
+    ) -> Moments:
+        """The normalisation of `x + offset`, features last, for an operation to apply to `x`."""
+        return self.affine(x.shape[-1], ops.moments(x) if train else None, offset=offset)
 
     def signs(self) -> jax.Array:
         """-1 for each feature whose order the normalisation reverses, and 1 for the others."""

@@ -1,15 +1,12 @@
 """Temporal information enhancement (Peng et al. 2022, doi:10.1109/TNSRE.2022.3204540)."""
 
-from typing import NamedTuple
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.fusion import materialize
-from jaxsz.layers.pooling import max_pool
+from jaxsz import ops
 from jaxsz.layers.randomness import row_keys
-from jaxsz.layers.toeplitz import pad_axis
+from jaxsz.ops import Term
 
 VARIANTS = ("none", "mean", "sum", "max", "enk", "avg-enk", "noise")
 
@@ -18,38 +15,6 @@ def sinusoidal_encoding(n_times: int, omega: jax.Array | float) -> jax.Array:
     """`sin(t / omega)` at even `t` and `cos(t / omega)` at odd `t`."""
     t = jnp.arange(n_times)
     return jnp.where(t % 2 == 0, jnp.sin(t / omega), jnp.cos(t / omega))
-
-
-class Term(NamedTuple):
-    """`weight * code[time] * signal[batch, time, channel]`.
-
-    No signal stands for the sum of the input under the kernel. That is a linear filter, which a
-    model can apply wherever it is cheapest.
-    """
-
-    weight: jax.Array
-    code: jax.Array
-    signal: jax.Array | None = None
-
-    @property
-    def gain(self) -> jax.Array:
-        return self.weight * self.code
-
-
-def _sliding_max(x: jax.Array, taps: int) -> jax.Array:
-    """The maximum of `[batch, time, channel]` under a kernel that keeps the length."""
-    x, width = pad_axis(x, 1, (taps - 1) // 2, taps // 2), 1
-    while width < taps:  # Each pass up to doubles the window.
-        reach = min(width, taps - width)
-        x, width = jnp.maximum(x[:, :-reach], x[:, reach:]), width + reach
-    return x
-
-
-def _sum_under_taps(x: jax.Array, taps: int) -> jax.Array:
-    batch, n_times, channels = x.shape
-    groups = x[:, : n_times // taps * taps].reshape(batch, n_times // taps, taps, channels)
-    # Unlike a reduction, a sum of two slices fuses with what comes after it.
-    return groups[:, :, 0] + groups[:, :, 1] if taps == 2 else groups.sum(2)
 
 
 class TIE(nn.Module):
@@ -85,21 +50,22 @@ class TIE(nn.Module):
         if self.variant == "noise":
             keys = row_keys(self.make_rng("dropout"), len(x), self.axis_name)
             noise = jax.vmap(lambda key: jax.random.normal(key, (n_times, x.shape[2])))(keys)
-            return Term(jnp.float32(self.sigma), jnp.ones(n_times), noise.astype(x.dtype))
+            return Term(jnp.full(n_times, self.sigma, jnp.float32), noise.astype(x.dtype))
         weight = self.param("b", nn.initializers.zeros, (1,))[0]
         if self.variant in ("enk", "avg-enk"):
             code = jnp.arange(n_times, dtype=jnp.float32)
         else:
             code = sinusoidal_encoding(n_times, self.omega)
         if self.variant == "max":
-            x = materialize(x)  # The gradient of a maximum looks for exactly equal values.
-            return Term(weight, code, max_pool(x, taps) if strided else _sliding_max(x, taps))
-        return Term(weight / taps if self.variant in ("mean", "avg-enk") else weight, code)
+            return Term(weight * code, (ops.max_pool if strided else ops.sliding_max)(x, taps))
+        return Term((weight / taps if self.variant in ("mean", "avg-enk") else weight) * code)
 
     def __call__(self, out: jax.Array, x: jax.Array, taps: int, *, train: bool) -> jax.Array:
         """Adds the term to `out`, the convolution of `x` with `taps` taps and that stride."""
         term = self.term(x, taps, strided=True, train=train)
         if term is None:
             return out
-        signal = _sum_under_taps(x, taps) if term.signal is None else term.signal
+        signal = term.signal
+        if signal is None:
+            signal = ops.convolve(x, jnp.ones((taps, 1, x.shape[2])), "VALID", stride=taps)
         return out + term.gain[:, None].astype(out.dtype) * signal

@@ -7,12 +7,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.activations import elu
-from jaxsz.layers.convolution import Taps, convolve
-from jaxsz.layers.daubechies import wavelet_step
+from jaxsz import ops
+from jaxsz.layers.convolution import Taps
 from jaxsz.layers.initializers import uniform_by_fan
-from jaxsz.layers.norm import BatchNorm, moments_of
-from jaxsz.layers.pooling import max_pool
+from jaxsz.layers.norm import BatchNorm
 from jaxsz.layers.tie import TIE
 from jaxsz.models.base import Model, Output
 
@@ -24,11 +22,7 @@ _GLOROT = nn.initializers.glorot_uniform()
 
 
 class _Block(nn.Module):
-    """A grouped convolution, normalisation, squeeze-and-excitation, ELU and a maximum pool.
-
-    All that follows the convolution is monotonic, so the pool runs first and the rest on what it
-    leaves. A map that the normalisation would turn over is turned over in the kernel instead.
-    """
+    """A grouped convolution, normalisation, squeeze-and-excitation, ELU and a maximum pool."""
 
     features: int
     taps: int
@@ -39,15 +33,13 @@ class _Block(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         taps = Taps(self.features, self.taps, kernel_init=_GLOROT, name="conv")
         kernel, bias = taps(x.shape[-1] // _GROUPS)
+        x = ops.convolve(x, kernel)
         norm = BatchNorm(axis_name=self.axis_name, name="norm")
-        sign = norm.signs()
-        x = convolve(x, kernel * sign)
-        level = x.mean(1, dtype=jnp.float32)
-        moments = moments_of(x) if train else None
-        scale, shift = norm.affine(self.features, moments, gain=sign, offset=bias)
-        hidden = elu(self._dense(level * scale + shift, self.features // _SQUEEZE, "squeeze"))
-        gate = nn.sigmoid(self._dense(hidden, self.features, "excite"))[:, None]
-        return elu(max_pool(x, self.pool) * (gate * scale) + gate * shift).astype(x.dtype)
+        scale, shift = norm.scale_and_shift(x, train=train, offset=bias)
+        means = ops.mean_over_time(x, scale, shift)
+        hidden = nn.elu(self._dense(means, self.features // _SQUEEZE, "squeeze"))
+        gate = nn.sigmoid(self._dense(hidden, self.features, "excite"))
+        return ops.gate_and_pool(x, scale, shift, gate, ops.elu, self.pool).astype(x.dtype)
 
     def _dense(self, x: jax.Array, features: int, name: str) -> jax.Array:
         return nn.Dense(features, False, kernel_init=uniform_by_fan(x.shape[-1]), name=name)(x)
@@ -80,7 +72,7 @@ class CEstSENet(Model):
         stack = self._embed((features / self.unit_microvolts).astype(self.dtype), train=train)
         low, highs = stack, []
         for _ in range(levels):
-            low, high = wavelet_step(low)
+            low, high = ops.wavelet_step(low)
             highs.append(high)
         block = nn.remat(_Block, static_argnums=2) if self.remat else _Block
         bands = []
@@ -121,7 +113,8 @@ class CEstSENet(Model):
         """Eight learned maps, stacked before the channels."""
 
         def conv(x: jax.Array, features: int, taps: int, name: str) -> jax.Array:
-            return convolve(x, Taps(features, taps, False, _GLOROT, name=name)(x.shape[-1])[0])
+            kernel, _ = Taps(features, taps, False, _GLOROT, name=name)(x.shape[-1])
+            return ops.convolve(x, kernel)
 
         first = self._norm("embed_norm0")(conv(eeg, 4, 3, "embed0"), train=train)
         second = self._norm("embed_norm1")(conv(first, 8, 3, "embed1"), train=train)
@@ -129,10 +122,10 @@ class CEstSENet(Model):
         return jnp.concatenate([self._norm("embed_norm2")(summed, train=train), eeg], -1)
 
     def _temporal(self, stack: jax.Array, band: str, length: int, *, train: bool) -> jax.Array:
-        """A convolution whose stride is its length, so a matrix product, that leaves `length`."""
-        batch, n_times, maps = stack.shape
+        """A convolution whose stride is its length, which leaves `length` samples."""
+        _, n_times, maps = stack.shape
         taps = n_times // length
         kernel, _ = Taps(maps, taps, False, _GLOROT, name=f"{band}_conv")(maps)
-        x = stack.reshape(batch, length, -1) @ kernel.reshape(-1, maps).astype(stack.dtype)
+        x = ops.convolve(stack, kernel, "VALID", stride=taps)
         tie = TIE(self.tie, self.omega, self.sigma, self.axis_name, name=f"{band}_tie")
-        return elu(self._norm(f"{band}_norm")(tie(x, stack, taps, train=train), train=train))
+        return ops.elu(self._norm(f"{band}_norm")(tie(x, stack, taps, train=train), train=train))

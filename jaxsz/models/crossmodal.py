@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz import ops
 from jaxsz.features import log_scales, scalogram, tqwt
 from jaxsz.layers.attention import HierarchicalAttention
-from jaxsz.layers.convolution import Taps, convolve
+from jaxsz.layers.convolution import Taps
 from jaxsz.layers.densenet import DenseNet
 from jaxsz.layers.densenet_weights import import_densenet
-from jaxsz.layers.pooling import average_pool
 from jaxsz.layers.randomness import Dropout
 from jaxsz.layers.recurrent import LSTM
 from jaxsz.layers.scaling import Standardize
@@ -175,7 +175,7 @@ class _SubbandCNN(nn.Module):
         x = subbands[..., None].astype(self.dtype)
         for index, taps in enumerate(self.kernels):
             if index == len(self.kernels) - 1 and x.shape[1] >= self.pool:
-                x = average_pool(x, self.pool)
+                x = ops.average_pool(x, self.pool)
             if x.shape[1] < taps:
                 raise ValueError(
                     f"a segment's {subbands.shape[1]} TQWT coefficients are too few for kernels "
@@ -183,15 +183,6 @@ class _SubbandCNN(nn.Module):
                 )
             he = nn.initializers.he_normal()
             kernel, bias = Taps(self.filters, taps, True, he, name=f"conv{index}")(x.shape[-1])
-            x = nn.relu(_strided(x, kernel, 1 if index else self.stride) + bias.astype(x.dtype))
+            x = ops.convolve(x, kernel, "VALID", stride=1 if index else self.stride)
+            x = nn.relu(x + bias.astype(x.dtype))
         return nn.Dense(self.width, dtype=self.dtype, name="dense")(x.reshape(x.shape[0], -1))
-
-
-def _strided(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
-    """An unpadded convolution, with the samples of each stride as maps for a faster gradient."""
-    taps, maps, features = kernel.shape
-    kernel = jnp.pad(kernel, [(0, -taps % stride), (0, 0), (0, 0)])
-    length = (x.shape[1] - taps) // stride * stride + len(kernel)
-    x = jnp.pad(x, [(0, 0), (0, max(length - x.shape[1], 0)), (0, 0)])[:, :length]
-    x = x.reshape(-1, length // stride, stride * maps)
-    return convolve(x, kernel.reshape(-1, stride * maps, features), "VALID")

@@ -1,6 +1,5 @@
 """A seizure detector for any montage: each channel's spectrum, summarised over the scalp."""
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import flax.linen as nn
@@ -8,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz import ops
 from jaxsz.features import rhythms
 from jaxsz.layers.randomness import row_keys
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
-from jaxsz.native import library
-from jaxsz.native.rhythms import frame_summary
 
 _N_BANDS = len(rhythms.BAND_EDGES_HZ) - 1
 _FLAT_LOG_POWER = float(np.log(2 * rhythms.POWER_FLOOR))
@@ -58,7 +56,7 @@ class Detector(Model):
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         if self.width < 0:
             raise ValueError(f"width must be 0 or more, not {self.width}")
-        x, live = _summarize_frames(features.astype(jnp.float32))
+        x, live = ops.frame_summary(features.astype(jnp.float32), _N_BANDS, _FLAT_LOG_POWER)
         mask = _without_flat_channels(live > 0, mask)
         if train:
             keys = row_keys(self.make_rng("dropout"), len(x), self.axis_name)
@@ -94,18 +92,6 @@ class Detector(Model):
             evidence += (nn.relu(deviations) ** 2 * 2 / spread[:, None]) @ slopes[1]
         weights = nn.softmax(evidence / 4, where=mask)
         return Output({task: logits}, embedding, views={"channel_weights": weights})
-
-
-def _summarize_frames(features: jax.Array) -> Sequence[jax.Array]:
-    """The mean over frames, and a one for each channel that is flat in none of them."""
-
-    def plain(features: jax.Array) -> Sequence[jax.Array]:
-        live = (features[..., :_N_BANDS] > _FLAT_LOG_POWER).any(-1).all(1)
-        return features.mean(1), live.astype(jnp.float32)
-
-    if library.available(features):
-        return frame_summary(plain, features, _N_BANDS, _FLAT_LOG_POWER)
-    return plain(features)
 
 
 def _without_flat_channels(live: jax.Array, mask: jax.Array) -> jax.Array:

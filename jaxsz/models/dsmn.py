@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz import ops
 from jaxsz.features.fourier import channel_spectra
-from jaxsz.layers.activations import arcsinh
-from jaxsz.layers.fusion import materialize
-from jaxsz.layers.images import PoolingConv
+from jaxsz.layers.convolution import PoolingConv
 from jaxsz.layers.randomness import Dropout
 from jaxsz.layers.recurrent import LSTM
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
 from jaxsz.models.stft_input import POWER_FLOOR
-from jaxsz.native.transposes import maps_first
 
 # The signal is linear below this many microvolts and logarithmic above, which tames artefacts.
 SIGNAL_KNEE = 50.0
@@ -66,7 +64,7 @@ class DSMN(Model):
         The spectrogram mirrors the window's own ends, so windows cannot share frames.
         """
         self._check_settings()
-        signal = maps_first(eeg)
+        signal = ops.moveaxis(eeg, -1, 1)
         signal -= signal.mean(-1, keepdims=True)
         n_frames, n_times = self.image[0], self.spec.n_times
         hop, frame = n_times // n_frames, round(self.frame_seconds * self.spec.sfreq)
@@ -79,7 +77,7 @@ class DSMN(Model):
         power = channel_spectra(padded, frame=frame, hop=hop, window="hamming", bins=bins)
         image = jax.image.resize(power.swapaxes(1, 2), (*mask.shape, *self.image), "linear")
         image = jnp.log(image + POWER_FLOOR).reshape(*mask.shape, -1)
-        return jnp.concatenate([arcsinh(signal / SIGNAL_KNEE), image], axis=-1)[:, None]
+        return jnp.concatenate([ops.arcsinh(signal / SIGNAL_KNEE), image], axis=-1)[:, None]
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
@@ -153,20 +151,19 @@ class _Block(nn.Module):
     def __call__(
         self, rows: jax.Array, volume: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        # Both activations are monotonic, so they can wait until after the max pool.
         activate = _ACTIVATIONS[self.activation]
-        rows = activate(PoolingConv(self.signal_filters, (1, 2), self.dtype, name="signal")(rows))
-        volume = PoolingConv(self.spectral_filters, (2, 2), self.dtype, name="spectral")(volume)
+        rows = PoolingConv(self.signal_filters, activate, (1, 2), self.dtype, name="signal")(rows)
+        spectral = PoolingConv(self.spectral_filters, activate, (2, 2), self.dtype, name="spectral")
+        volume = spectral(volume)
         weights = jnp.ones(rows.shape[:2])
         if self.expansion:
             n_channels = rows.shape[1]
             wide = nn.Dense(self.expansion * n_channels, name="widen")(rows.mean((2, 3)))
             weights = nn.sigmoid(nn.Dense(n_channels, name="narrow")(nn.relu(wide)))
-        return rows, activate(volume) * weights[..., None, None, None].astype(self.dtype), weights
+        return rows, volume * weights[..., None, None, None].astype(self.dtype), weights
 
 
 def _pool_channels(x: jax.Array, size: int) -> jax.Array:
     """Max-pools `[batch, channel, feature]`, the last window possibly short, and flattens it."""
     x = jnp.pad(x, [(0, 0), (0, -x.shape[1] % size), (0, 0)], constant_values=-jnp.inf)
-    x = materialize(x)  # The gradient finds each maximum by equality, so both must round alike.
-    return x.reshape(x.shape[0], -1, size, x.shape[-1]).max(2).reshape(x.shape[0], -1)
+    return ops.max_pool(x, size).reshape(x.shape[0], -1)

@@ -1,24 +1,21 @@
 """EEGNet (Lawhern et al. 2018, doi:10.1088/1741-2552/aace8c), with or without TIE."""
 
+from functools import partial
 from typing import ClassVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.activations import elu
-from jaxsz.layers.fusion import materialize
+from jaxsz import ops
 from jaxsz.layers.initializers import glorot
-from jaxsz.layers.moments import filtered_moments
 from jaxsz.layers.norm import BatchNorm
-from jaxsz.layers.pooling import average_pool
 from jaxsz.layers.randomness import Dropout
 from jaxsz.layers.tie import TIE
-from jaxsz.layers.toeplitz import filter_blocks, gained, mix_and_filter, mix_maps, to_blocks
 from jaxsz.models.base import Model, Output, Variables
 
-_POOLS = (4, 8)
-_BLOCK = _POOLS[0] * _POOLS[1]
+_SPAN = 4 * 8
+"""The samples that the two pools make into one."""
 
 
 def _limit_norm(weights: jax.Array, limit: float, axis: int) -> jax.Array:
@@ -28,9 +25,6 @@ def _limit_norm(weights: jax.Array, limit: float, axis: int) -> jax.Array:
 
 class EEGNet(Model):
     """Temporal filters, spatial filters, a separable convolution and a dense layer.
-
-    Everything before the first ELU is linear in the input once the statistics are known. So the
-    spatial filters run first, and the `[batch, time, channel, filter]` tensor never exists.
 
     Attributes:
         tie: The TIE variant on the temporal convolution; see `jaxsz.layers.tie.TIE`.
@@ -66,83 +60,48 @@ class EEGNet(Model):
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
-        if self.spec.n_times < _BLOCK:
-            raise ValueError(
-                f"EEGNet needs windows of at least {_BLOCK} samples, "
-                f"not {self.spec.n_times}; raise data.window_seconds"
-            )
-        maps, taps = self.temporal_filters * self.depth, self.separable_taps
-        # From here on the signals are in the blocks of `jaxsz.layers.toeplitz`.
-        x = self._pool_and_drop(self._first_block(features, train=train), _POOLS[0], train=train)
-        real = self._real_samples(x)
-        x = x if real is None else jnp.where(real, x, 0)
+        """The comments are the rows of Lawhern's table, with each output as `time × maps`."""
+        self._check_settings()
+        f1, d, f2, channels = self.temporal_filters, self.depth, self.features, features.shape[2]
+        eeg = features / self.unit_microvolts  # Input: T × C
+
+        # Block 1
+        taps = round(self.kernel_seconds * self.spec.sfreq)
+        tie = TIE(self.tie, self.omega, self.sigma, self.axis_name, name="tie")
+        x, offset = ops.filter_normalise_mix(
+            eeg,
+            # Conv2D, F1 filters of (1, 64), same, linear: T × C × F1
+            temporal=self.param("temporal", glorot(taps, taps * f1), (f1, taps)),
+            # Peng et al. add TIE's term here.
+            term=tie.term(eeg, taps, strided=False, train=train),
+            # BatchNorm
+            normalise=partial(self._norm("norm1").affine, f1),
+            # DepthwiseConv2D, D * F1 filters of (C, 1), valid, linear: T × (D * F1)
+            spatial=self.param("spatial", glorot(channels * f1, channels * d), (f1, d, channels)),
+            train=train,
+            dtype=self.dtype,
+        )
+        x = self._norm("norm2")(x, train=train, offset=offset)  # BatchNorm, of x + offset
+        x = ops.elu(x)  # Activation
+        x = ops.average_pool(x, 4)  # AveragePool2D (1, 4): T // 4 × (D * F1)
+        x = self._dropout(x, _SPAN // 4, train=train)  # Dropout
+
+        # Block 2
+        maps, taps = d * f1, self.separable_taps
         depthwise = self.param("depthwise", glorot(taps * maps, taps), (maps, taps))
-        pointwise = self.param("pointwise", glorot(maps, self.features), (self.features, maps))
-        x = mix_maps(pointwise, filter_blocks(x, depthwise, self._n_blocks()))
-        x = self._norm("norm3")(x, train=train, where=real)
-        x = self._pool_and_drop(x, _POOLS[1], train=train)
-        x = x.reshape(self.features, -1, self._n_blocks())[..., : self.spec.n_times // _BLOCK]
-        embedding = x.swapaxes(0, 1).reshape(features.shape[0], -1).astype(jnp.float32)
+        pointwise = self.param("pointwise", glorot(maps, f2), (f2, maps))
+        x = ops.convolve(x, depthwise.T[:, None])  # SeparableConv2D, (1, 16), same, linear,
+        x = x @ pointwise.T.astype(x.dtype)  # and its F2 filters: T // 4 × F2
+        x = self._norm("norm3")(x, train=train)  # BatchNorm
+        x = ops.elu(x)  # Activation
+        x = ops.average_pool(x, 8)  # AveragePool2D (1, 8): T // 32 × F2
+        x = self._dropout(x, 1, train=train)  # Dropout
+        embedding = x.mT.reshape(x.shape[0], -1).astype(jnp.float32)  # Flatten: F2 * (T // 32)
+
+        # Classifier: Dense. The loss applies the softmax, and `constrain` both max norms.
         task, n_classes = self.spec.tasks[0]
         head = nn.Dense(n_classes, kernel_init=nn.initializers.glorot_uniform(), name="head")
         return Output({task: head(embedding)}, embedding)
-
-    def _n_blocks(self) -> int:
-        return -(-self.spec.n_times // _BLOCK)
-
-    def _real_samples(self, x: jax.Array) -> jax.Array | None:
-        """Marks the samples of blocks `x` that are no filling, unless all of them are."""
-        _, phases, columns = x.shape
-        if self.spec.n_times % _BLOCK == 0:
-            return None
-        time = jnp.arange(columns) % self._n_blocks() * phases + jnp.arange(phases)[:, None]
-        return time[None] < self.spec.n_times * phases // _BLOCK
-
-    def _norm(self, name: str) -> BatchNorm:
-        return BatchNorm(self.momentum, 1e-3, axis=0, axis_name=self.axis_name, name=name)
-
-    def _first_block(self, eeg: jax.Array, *, train: bool) -> jax.Array:
-        """Temporal filters, TIE, normalisation, spatial filters, normalisation."""
-        n_channels = eeg.shape[2]
-        filters, taps = self.temporal_filters, round(self.kernel_seconds * self.spec.sfreq)
-        if taps < 1:
-            raise ValueError(f"kernel_seconds={self.kernel_seconds} is less than one sample")
-        temporal = self.param("temporal", glorot(taps, taps * filters), (filters, taps))
-        spatial = self.param(
-            "spatial",
-            glorot(n_channels * filters, n_channels * self.depth),
-            (filters, self.depth, n_channels),
-        )
-        # Dividing the filters by the unit spares a pass over the input.
-        temporal = temporal / self.unit_microvolts
-        sigma = self.sigma * self.unit_microvolts
-        tie = TIE(self.tie, self.omega, sigma, self.axis_name, name="tie")
-        if term := tie.term(eeg, taps, strided=False, train=train):
-            term = term._replace(weight=term.weight / self.unit_microvolts)
-        moments = filtered_moments(eeg, temporal, term) if train else None
-        scale, shift = self._norm("norm1").affine(filters, moments)
-
-        mixing, per_map = spatial.reshape(-1, n_channels), jnp.repeat(temporal, self.depth, axis=0)
-        gain = (term.weight, term.code) if term and term.signal is None else None
-        x = mix_and_filter(eeg.astype(self.dtype), _BLOCK, mixing, per_map, gain)
-        if term and term.signal is not None:
-            signal = to_blocks(term.signal.astype(self.dtype), _BLOCK, mixing)
-            x += gained(term.weight, term.code, signal, eeg.shape[0])
-        return self._norm("norm2")(
-            x,
-            train=train,
-            gain=jnp.repeat(scale, self.depth),
-            offset=(shift[:, None] * spatial.sum(-1)).ravel(),
-            where=self._real_samples(x),
-        )
-
-    def _pool_and_drop(self, x: jax.Array, size: int, *, train: bool) -> jax.Array:
-        x = average_pool(elu(x), size)
-        if not train:
-            return x
-        windows = x.reshape(*x.shape[:2], -1, self._n_blocks())
-        kept = Dropout(self.dropout, self.axis_name, 2)(jnp.ones_like(windows), train=True)
-        return x * materialize(kept.reshape(x.shape))
 
     @nn.nowrap
     def constrain(self, params: Variables) -> Variables:
@@ -152,3 +111,22 @@ class EEGNet(Model):
             "spatial": _limit_norm(params["spatial"], self.spatial_max_norm, -1),
             "head": {**head, "kernel": _limit_norm(head["kernel"], self.dense_max_norm, -2)},
         }
+
+    def _norm(self, name: str) -> BatchNorm:
+        return BatchNorm(self.momentum, 1e-3, axis_name=self.axis_name, name=name)
+
+    def _dropout(self, x: jax.Array, per_span: int, *, train: bool) -> jax.Array:
+        """Any numbering of the elements would do, but a seed's masks, so its run, rest on this."""
+        span, within = jnp.divmod(jnp.arange(x.shape[1])[:, None], per_span)
+        n_spans = -(-self.spec.n_times // _SPAN)
+        places = (jnp.arange(x.shape[2]) * per_span + within) * n_spans + span
+        return Dropout(self.dropout, self.axis_name)(x, train=train, places=places)
+
+    def _check_settings(self) -> None:
+        if self.spec.n_times < _SPAN:
+            raise ValueError(
+                f"EEGNet needs windows of at least {_SPAN} samples, "
+                f"not {self.spec.n_times}; raise data.window_seconds"
+            )
+        if round(self.kernel_seconds * self.spec.sfreq) < 1:
+            raise ValueError(f"kernel_seconds={self.kernel_seconds} is less than one sample")

@@ -6,7 +6,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.convolution import Taps, convolve
+from jaxsz import ops
+from jaxsz.layers.convolution import Taps
 from jaxsz.layers.initializers import uniform_by_fan
 from jaxsz.layers.norm import BatchNorm
 from jaxsz.layers.tie import TIE
@@ -27,8 +28,11 @@ class _Branch(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         for index in range(2):
             kernel, bias = Taps(self.features, _TAPS, name=f"conv{index}")(x.shape[-1])
-            norm = BatchNorm(axis_name=self.axis_name, name=f"norm{index}")
-            x = nn.leaky_relu(norm(convolve(x, kernel, "VALID"), train=train, offset=bias))
+            x = ops.convolve(x, kernel, "VALID")
+            x = BatchNorm(axis_name=self.axis_name, name=f"norm{index}")(
+                x, train=train, offset=bias
+            )
+            x = nn.leaky_relu(x)
         return x.mean(1, dtype=jnp.float32)
 
 
@@ -71,12 +75,9 @@ class EEGWaveNet(Model):
         return Output({task: self._dense(hidden, n_classes, "head")}, embedding)
 
     def _halve(self, x: jax.Array, level: int, *, train: bool) -> jax.Array:
-        """A depthwise convolution of two taps and stride two: a weighted sum of neighbours."""
-        batch, n_times, n_channels = x.shape
-        weights = Taps(n_channels, 2, name=f"halve{level}")(1)
-        kernel, bias = (array.astype(x.dtype) for array in weights)
-        pairs = x[:, : n_times // 2 * 2].reshape(batch, -1, 2, n_channels)
-        out = pairs[:, :, 0] * kernel[0] + pairs[:, :, 1] * kernel[1] + bias
+        """A depthwise convolution of two taps and stride two."""
+        kernel, bias = Taps(x.shape[2], 2, name=f"halve{level}")(1)
+        out = ops.convolve(x, kernel, "VALID", stride=2) + bias.astype(x.dtype)
         tie = TIE(self.tie, self.omega, self.sigma, self.axis_name, name=f"tie{level}")
         return tie(out, x, 2, train=train)
 

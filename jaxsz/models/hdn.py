@@ -4,9 +4,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.convolution import Taps, convolve
-from jaxsz.layers.norm import BatchNorm, moments_of
-from jaxsz.layers.pooling import average_pool
+from jaxsz import ops
+from jaxsz.layers.convolution import Taps
+from jaxsz.layers.norm import BatchNorm
 from jaxsz.layers.recurrent import LSTM, DeepGRU
 from jaxsz.models.base import Model, Output, Stage
 
@@ -24,20 +24,16 @@ class _SEResBlock(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         y = nn.relu(self._norm("norm0")(self._conv(x, self.taps, "conv0"), train=train))
-        norm = self._norm("norm1")
-        # With the maps that the normalisation turns over turned in the kernel, the maximum can be
-        # taken of the convolution's own output. Its gradient looks for equal values, which a
-        # normalisation that the compiler repeats with other rounding would not give.
-        sign = norm.signs()
-        y = self._conv(y, self.taps, "conv1", sign)
-        scale, shift = norm.affine(self.features, moments_of(y) if train else None, gain=sign)
-        hidden = nn.relu(nn.Dense(self.squeeze, name="squeeze")(y.max(1) * scale + shift))
-        gate = nn.sigmoid(nn.Dense(self.features, name="excite")(hidden))[:, None]
+        y = self._conv(y, self.taps, "conv1")
+        scale, shift = self._norm("norm1").scale_and_shift(y, train=train)
+        hidden = nn.relu(nn.Dense(self.squeeze, name="squeeze")(ops.max_over_time(y, scale, shift)))
+        gate = nn.sigmoid(nn.Dense(self.features, name="excite")(hidden))
+        y = ops.gate_and_pool(y, scale, shift, gate)
         skip = x if x.shape[-1] == self.features else self._conv(x, 1, "skip")
-        return average_pool(nn.relu(y * (gate * scale) + gate * shift + skip), 2).astype(x.dtype)
+        return ops.average_pool(nn.relu(y + skip), 2).astype(x.dtype)
 
-    def _conv(self, x: jax.Array, taps: int, name: str, gain: jax.Array | float = 1.0) -> jax.Array:
-        return convolve(x, Taps(self.features, taps, False, name=name)(x.shape[-1])[0] * gain)
+    def _conv(self, x: jax.Array, taps: int, name: str) -> jax.Array:
+        return ops.convolve(x, Taps(self.features, taps, False, name=name)(x.shape[-1])[0])
 
     def _norm(self, name: str) -> BatchNorm:
         return BatchNorm(axis_name=self.axis_name, name=name)
@@ -134,7 +130,7 @@ class HDN(Model):
         for layer in self.recurrent:
             features = layer(features)
             if features.shape[1] > 1:  # Of an odd number, the oldest segment is the one to lose.
-                features = average_pool(features[:, features.shape[1] % 2 :], 2)
+                features = ops.average_pool(features[:, features.shape[1] % 2 :], 2)
         embedding = features.mean(1, dtype=jnp.float32)
         return Output({task: self.head(embedding)}, embedding)
 

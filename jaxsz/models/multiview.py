@@ -6,13 +6,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxsz.layers.activations import softplus
+from jaxsz import ops
 from jaxsz.layers.autoencoders import ConvAutoencoder, DenoisingAutoencoder
-from jaxsz.layers.fusion import materialize
 from jaxsz.layers.randomness import Dropout
 from jaxsz.models.base import Output
-from jaxsz.models.stft_input import StftModel, channels_as_maps
-from jaxsz.native.transposes import maps_first
+from jaxsz.models.stft_input import StftModel
 
 
 class MultiView(StftModel):
@@ -49,16 +47,15 @@ class MultiView(StftModel):
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         self._check_settings()
-        by_frame = self.centred_images(features, mask)
-        images = materialize(by_frame.swapaxes(1, 2))
+        images = ops.moveaxis(self.centred_images(features, mask), 2, 1)  # One for each channel.
         target = images / 4 + 0.5
         batch, n_channels, *size = target.shape
         codes, error, activity = [], jnp.zeros(batch), jnp.zeros(batch)
         n_present = jnp.maximum(mask.sum(1), 1)
 
         if self.view != "c":
-            code, logits = self._autoencoder("cross")(channels_as_maps(by_frame), train)
-            logits = maps_first(logits)
+            code, logits = self._autoencoder("cross")(ops.moveaxis(images, 1, -1), train)
+            logits = ops.moveaxis(logits, -1, 1)
             error += _channel_errors(logits, target, mask).sum(1) / n_present
             activity += code.mean(1)
             codes.append(code)
@@ -138,4 +135,4 @@ def keep_active_channels(
 def _channel_errors(logits: jax.Array, target: jax.Array, mask: jax.Array) -> jax.Array:
     """Mean binary cross-entropy of each channel's image, `[batch, channel]`; 0 where missing."""
     logits = logits.astype(jnp.float32)
-    return jnp.where(mask, (softplus(logits) - target * logits).mean((2, 3)), 0)
+    return jnp.where(mask, (ops.softplus(logits) - target * logits).mean((2, 3)), 0)

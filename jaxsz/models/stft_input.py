@@ -4,12 +4,10 @@ import einops
 import flax.linen as nn
 import jax
 
+from jaxsz import ops
 from jaxsz.features.fourier import channel_spectra
-from jaxsz.layers.activations import sigmoid
-from jaxsz.layers.fusion import materialize
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model
-from jaxsz.native.transposes import maps_last
 
 # In µV²: under any amplifier's noise, so that it only keeps a flat channel's logarithm finite.
 POWER_FLOOR = 1e-3
@@ -59,10 +57,4 @@ class StftModel(Model):
     @nn.nowrap
     def centred_images(self, features: jax.Array, mask: jax.Array) -> jax.Array:
         """Scales `encode`'s result into (-2, 2), so that padding with zeros adds no edge."""
-        return materialize(4 * sigmoid(Standardize(name="scale")(features, mask[:, None])) - 2)
-
-
-def channels_as_maps(images: jax.Array) -> jax.Array:
-    """`[batch, frame, frequency, channel]` of `[batch, frame, channel, frequency]`."""
-    batch, frames, channels, bins = images.shape
-    return maps_last(images.reshape(-1, channels, bins)).reshape(batch, frames, bins, channels)
+        return 4 * ops.sigmoid(Standardize(name="scale")(features, mask[:, None])) - 2

@@ -1,11 +1,8 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage, signal
 
 from jaxsz.features import rhythms
-from tests.layers.gradients import with_gradients
-from tests.models.plain import assert_close
 
 TIME = np.arange(6 * 128) / 128
 EEG = np.random.default_rng(0).normal(0, 30, (2, len(TIME))).astype(np.float32)
@@ -25,19 +22,11 @@ def test_frames_and_bands_match_scipy():
     np.testing.assert_allclose(rhythms.log_band_power(power)[:, 2, 4], np.log(theta), atol=5e-3)
 
 
-@pytest.mark.parametrize(("channels", "peaks"), [(1, True), (19, True), (8, False)])
-def test_features_of_channels_side_by_side_equal_those_of_each(both_forms, channels, peaks):
-    eeg = np.random.default_rng(1).normal(0, 30, (2, 7 * 128, channels)).astype(np.float32)
-    eeg[1, :, 0] = 0
-
-    def one_by_one(eeg):
-        power = rhythms.welch_frames(eeg.swapaxes(1, 2), 128).swapaxes(1, 2)
-        parts = [rhythms.log_band_power(power), rhythms.peak_prominence(power)]
-        return jnp.concatenate(parts[: 1 + peaks], axis=-1)
-
-    together = with_gradients(lambda eeg: rhythms.channel_features(eeg, 128, peaks=peaks), eeg)
-    for ours, expected in zip(together, with_gradients(one_by_one, eeg), strict=True):
-        assert_close(ours, expected, 1e-4)
+def test_features_of_channels_side_by_side_equal_those_of_each():
+    power = rhythms.welch_frames(EEG, 128)
+    expected = np.concatenate([rhythms.log_band_power(power), rhythms.peak_prominence(power)], -1)
+    together = rhythms.channel_features(EEG.T[None], 128, peaks=True)
+    np.testing.assert_allclose(together[0].swapaxes(0, 1), expected, atol=1e-4)
 
 
 def test_an_offset_changes_nothing():

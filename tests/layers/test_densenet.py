@@ -115,7 +115,7 @@ def test_weights_from_a_file_give_the_checkpoints_features(load, tmp_path, old_n
     assert_close(ours, quick_jit(by_checkpoint, static_argnums=2)(tensors, IMAGES, False), 1e-5)
 
 
-def test_training_equals_the_plain_order_in_values_and_gradients(both_forms, load):
+def test_training_equals_the_plain_order_in_values_and_gradients(load):
     tensors, network = checkpoint(), DenseNet(train=True, blocks=BLOCKS, growth=GROWTH)
     ours = with_gradients(
         lambda variables: network.apply(variables, IMAGES, mutable="batch_stats")[0], load(tensors)

@@ -17,7 +17,7 @@ class PlainBlock(nn.Module):
         return nn.max_pool(nn.elu(x * gate[:, None]), (4,), (4,))
 
 
-def test_pooling_first_equals_pooling_last_whatever_the_sign_of_the_scale():
+def test_a_block_equals_flaxs_own_layers_whatever_the_sign_of_the_scale():
     x = 1 + np.random.default_rng(0).normal(size=(4, 18, 6)).astype(np.float32)
     block = _Block(16, 7, 4, None)
     variables = random_variables(block, x, False)

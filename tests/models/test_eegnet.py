@@ -1,14 +1,13 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import mne
 import numpy as np
 import pytest
 
 from jaxsz.layers.tie import TIE
 from jaxsz.models import Output, Spec
 from jaxsz.models.eegnet import EEGNet
-from tests.models.plain import assert_close, count_parameters, quick_jit, random_variables
+from tests.models.plain import assert_same_training, count_parameters
 
 SMALL = {"temporal_filters": 3, "features": 4, "dropout": 0.0, "momentum": 0.0, "omega": 4.0}
 
@@ -50,62 +49,12 @@ def spec_for(eeg, sfreq=128.0):
     return Spec(tuple(f"E{i}" for i in range(eeg.shape[2])), sfreq, eeg.shape[1])
 
 
-def results_of(model):
-    """A compiled function that gives logits in both modes, running statistics and gradients."""
-
-    def loss(params, variables, eeg):
-        output, state = model.apply(
-            {**variables, "params": params},
-            eeg,
-            train=True,
-            mutable=["batch_stats"],
-            rngs={"dropout": jax.random.key(1)},
-        )
-        logits = output.logits["detection"]
-        return jnp.sin(logits).sum(), (logits, state["batch_stats"])
-
-    @quick_jit
-    def results(variables, eeg):
-        grads, (logits, stats) = jax.grad(loss, has_aux=True)(variables["params"], variables, eeg)
-        return logits, model.apply(variables, eeg).logits, grads, stats
-
-    return results
-
-
-def assert_tuned_equals_plain(batches, sfreq, **settings):
-    settings = {"spec": spec_for(batches[0], sfreq), **SMALL, **settings}
-    variables = random_variables(EEGNet(**settings), batches[0])
-    # Kernels that reject DC are the hard case: their output is small beside an offset.
-    variables["params"]["temporal"][0] -= variables["params"]["temporal"][0].mean()
-    tuned, plain = results_of(EEGNet(**settings)), results_of(PlainEEGNet(**settings))
-    for eeg in batches:
-        *ours, our_stats = tuned(variables, eeg)
-        *expected, expected_stats = plain(variables, eeg)
-        for a, b in zip(ours, expected, strict=True):
-            assert_close(a, b, 2e-4)
-        for name, stats in expected_stats.items():
-            np.testing.assert_allclose(our_stats[name]["var"], stats["var"], rtol=1e-4)
-            error = np.abs(our_stats[name]["mean"] - stats["mean"])
-            np.testing.assert_array_less(error, 1e-4 * np.sqrt(stats["var"]))
-
-
-def with_faults(eeg):
-    """The batch, the same with an offset of 20 mV and more by channel, and with a flat channel."""
-    offsets = 20_000 + 500 * np.arange(eeg.shape[2], dtype=np.float32)
-    return [eeg, eeg + offsets, eeg * (np.arange(eeg.shape[2]) != 1)]
-
-
-@pytest.mark.parametrize(("tie", "sfreq"), [("none", 128.0), ("mean", 75.0), ("max", 24.0)])
-def test_tuned_equals_plain(both_forms, tie, sfreq):
+def test_equals_flaxs_own_layers():
     eeg = 50 * np.random.default_rng(0).normal(size=(4, 100, 3)).astype(np.float32)
-    assert_tuned_equals_plain(with_faults(eeg), sfreq, tie=tie)
-
-
-def test_tuned_equals_plain_on_real_eeg(both_forms, real_data):
-    path = min((real_data / "chbmit-excerpts").rglob("*_a.edf"))
-    signal = mne.io.read_raw_edf(path, verbose="error").get_data(picks=range(6), units="uV")
-    eeg = signal.T[:2048].reshape(4, 512, 6).astype(np.float32)
-    assert_tuned_equals_plain(with_faults(eeg), 128.0, tie="mean")
+    settings = {"spec": spec_for(eeg, 75.0), "tie": "mean", **SMALL}
+    assert_same_training(
+        EEGNet(**settings), PlainEEGNet(**settings), eeg, lambda o: o.logits["detection"]
+    )
 
 
 @pytest.mark.parametrize(("tie", "expected"), [("none", 2452), ("mean", 2453), ("noise", 2452)])

@@ -32,7 +32,7 @@ class PlainEEGWaveNet(EEGWaveNet):
         return Output({"detection": nn.Dense(2, name="head")(x)}, x)
 
 
-def test_tuned_equals_plain():
+def test_equals_flaxs_own_layers():
     eeg = 50 * np.random.default_rng(0).normal(size=(4, 523, 2)).astype(np.float32)
     settings = {"spec": Spec(("A", "B"), 128.0, 523), "tie": "mean", "features": 3}
     assert_same_training(

@@ -30,7 +30,7 @@ class PlainBlock(nn.Module):
         return nn.avg_pool(nn.relu(y), (2,), (2,))
 
 
-def test_tuned_block_equals_plain():
+def test_a_block_equals_flaxs_own_layers():
     x, block = EEG[:, :21] / 50, _SEResBlock(5, 8, 4, None)
     variables = random_variables(block, x, False)
     variables["params"]["norm1"]["scale"][::2] *= -1

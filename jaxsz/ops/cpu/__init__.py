@@ -1,0 +1,1 @@
+"""All that exists for a CPU's sake: C++ kernels, their bindings, and rewrites for XLA."""
