@@ -52,13 +52,18 @@ def ordered_map(
 
 
 def overlap_waits(read: Callable[[Item], object], items: Sequence[Item]) -> None:
-    """Calls `read` on each item: in turn while that is quick, and on many threads once it is not.
+    """Calls `read` on each item: in turn, and on many threads once the calls turn out to wait.
 
     Threads slow reads from memory down, and speed those from a disk or a network up.
     """
-    left, began = iter(items), time.perf_counter()
+    left, began = iter(items), _idle_seconds()
     for done, item in enumerate(left, 1):
         read(item)
-        if time.perf_counter() - began > (done + 2) * _SHORT_WAIT_SECONDS and done < len(items):
+        if _idle_seconds() - began > (done + 2) * _SHORT_WAIT_SECONDS and done < len(items):
             threads = min(len(items) - done, _WAITING_THREADS)
             list(ordered_map(lambda _: list(map(read, left)), range(threads), threads))
+
+
+def _idle_seconds() -> float:
+    """A clock that runs only while this thread does not."""
+    return time.perf_counter() - time.thread_time()

@@ -92,6 +92,7 @@ class Dataset:
         self.problems: tuple[str, ...] = tuple(dict.fromkeys((*problems, *_copies(recordings))))
         self._masks = np.array([mask_of(r.missing) for r in recordings])
         self._places = np.array(places)
+        self._gathers = np.array([isinstance(reader, StoreReader) for reader in readers])
         self.pieces = _pieces(recordings)
 
     def windows(self, windowing: Windowing) -> Windows:
@@ -113,17 +114,23 @@ class Dataset:
         recordings, lengths = self.pieces.recording[piece], self.pieces.length[piece]
         origins, firsts, n_times = self.pieces.start[piece], start - grid.before, grid.n_times
         homes, indices = self._places[recordings].T
-        eeg = np.empty((len(piece), n_times, self._masks.shape[1]), SAMPLE)
         at_edge = (firsts < 0) | (firsts + n_times > lengths)
-        singly = at_edge.copy()
-        for home, (reader, columns) in enumerate(self._homes):
-            if not isinstance(reader, StoreReader):
-                singly |= homes == home
-            elif len(rows := np.flatnonzero((homes == home) & ~singly)):
-                signals = reader.gather(indices[rows], (origins + firsts)[rows], n_times)
-                if len(rows) == len(eeg) and not columns:
-                    return signals, self._masks[recordings]
-                eeg[rows] = signals.take(columns, axis=2) if columns else signals
+        singly = at_edge | ~self._gathers[homes]
+
+        def together(home: int, rows: np.ndarray) -> np.ndarray:
+            reader, columns = self._homes[home]
+            assert isinstance(reader, StoreReader)
+            signals = reader.gather(indices[rows], (origins + firsts)[rows], n_times)
+            return signals.take(columns, axis=2) if columns else signals
+
+        if len(self._homes) == 1 and not singly.all():
+            # Edges hold another window for now, which saves copying the batch twice.
+            eeg = together(0, np.where(singly, singly.argmin(), np.arange(len(piece))))
+        else:
+            eeg = np.empty((len(piece), n_times, self._masks.shape[1]), SAMPLE)
+            for home in np.unique(homes[~singly]):
+                rows = np.flatnonzero((homes == home) & ~singly)
+                eeg[rows] = together(home, rows)
 
         def read_one(row: int) -> None:
             (reader, columns), first = self._homes[homes[row]], firsts[row]

@@ -96,10 +96,12 @@ print(*np.unique(parts), opened.count(sys.argv[1]), len([open(sys.argv[1]) for _
     assert printed.split() == [str(CONTENT[0, 7]), str(opens), "240"]
 
 
-@pytest.mark.parametrize(("seconds", "together"), [(0, 1), (1e-3, 8)])
-def test_reads_overlap_only_once_they_are_slow(monkeypatch, seconds, together):
+@pytest.mark.parametrize(("working", "together"), [(1e-3, 1), (0, 8)])
+def test_reads_overlap_only_once_they_wait(monkeypatch, working, together):
     threads, everyone = {}, threading.Barrier(together, timeout=600)
-    clock = SimpleNamespace(perf_counter=lambda: seconds * len(threads))
+    clock = SimpleNamespace(
+        perf_counter=lambda: 1e-3 * len(threads), thread_time=lambda: working * len(threads)
+    )
     monkeypatch.setattr(parallel, "time", clock)
 
     def read(item):
