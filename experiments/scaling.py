@@ -7,6 +7,7 @@ docs/scaling.md explains each column.
 """
 
 import argparse
+import contextlib
 import json
 import math
 import re
@@ -81,7 +82,7 @@ def analyse(config: Config, spec: Spec) -> Iterator[Row]:
         program, state, batch = memory.abstract_step(config, spec, stage)
         with (
             mock.patch.object(jax.lax, "platform_dependent", _as_on_an_accelerator),
-            mock.patch.dict("os.environ", JAXSZ_KERNELS="0"),
+            mock.patch.object(jax, "default_backend", lambda: "gpu"),
         ):
             traced = population.compiled_step(program, placement).trace(state, batch)  # type: ignore[attr-defined]
         # The machine code is never run, and its quality changes none of these figures.
@@ -113,16 +114,16 @@ def input_rate(config: Config, dataset: Dataset) -> Row:
     windows = dataset.windows(windowing(config, training=True))
     plan = BatchPlan(np.zeros(len(windows), np.int32), config.train.batch_size, 0)
     load, count = load_windows(windows), 0
-    batches = stream(lambda step: load(plan.rows(step)), 0, 10**9)
-    for _ in range(10):
-        next(batches)
-    wall, cpu = time.perf_counter(), time.process_time()
-    while time.perf_counter() - wall < _INPUT_SECONDS:
-        count += len(next(batches)["eeg"])
-    return {
-        "windows_per_second": count / (time.perf_counter() - wall),
-        "windows_per_cpu_second": count / (time.process_time() - cpu),
-    }
+    with contextlib.closing(stream(lambda step: load(plan.rows(step)), 0, 10**9)) as batches:
+        for _ in range(10):
+            next(batches)
+        wall, cpu = time.perf_counter(), time.process_time()
+        while time.perf_counter() - wall < _INPUT_SECONDS:
+            count += len(next(batches)["eeg"])
+        return {
+            "windows_per_second": count / (time.perf_counter() - wall),
+            "windows_per_cpu_second": count / (time.process_time() - cpu),
+        }
 
 
 def measure(recipe: str, corpus: Path, store: Path) -> Iterator[Row]:
