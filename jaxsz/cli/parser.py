@@ -1,6 +1,6 @@
 """The commands and their arguments."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -16,7 +16,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
     parser = ArgumentParser(
         prog="jaxsz",
         description="Train EEG seizure models, score them on unseen patients, and find seizures.",
-        epilog="Start with `jaxsz demo`. For research; not a medical device.",
+        epilog="Start with `jaxsz detect pretrained FILE`. For research; not a medical device.",
     )
     parser.add_argument("--version", action="version", version=f"jaxsz {__version__}")
     group = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -79,7 +79,7 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
     data = _path("--data", folders, action="append", required=True, metavar="DIR")
     out = _path("--out", "the folder to write", required=True, metavar="DIR")
     recipe = _argument("recipe", help="a name from `jaxsz recipes`, or a TOML file")
-    run = _path("run", "the folder of a finished run")
+    run = _path("run", "the folder of a finished run, or pretrained")
     settings = _argument("settings", nargs="*", default=[], metavar="key=value", help="as seed=1")
     marks = _argument(
         "settings", nargs="*", default=[], metavar="data.marks=TEXT=MEANING", help="what marks mean"
@@ -177,10 +177,23 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
             [
                 run,
                 _path("files", "recordings, or folders of them", nargs="+", metavar="file"),
-                out,
+                _path(
+                    "--out", "the folder to write (detections)", default="detections", metavar="DIR"
+                ),
+                _argument(
+                    "--report",
+                    action=BooleanOptionalAction,
+                    help="write report.html there too, as `pretrained` does unasked",
+                ),
                 _flag("--probabilities", "write each window's probability too"),
                 _number("--threshold", float, "instead of the run's own"),
                 _number("--false-alarms-per-day", float, "as on the run's validation recordings"),
+                _path(
+                    "--background",
+                    "seizure-free EEG of your site to keep that rate on; repeat it for several",
+                    action="append",
+                    metavar="FILE",
+                ),
                 _path("--events", "events files to give seizure types to", metavar="DIR"),
                 _number("--chunk-seconds", float, "signal held at once (600)", default=600.0),
                 plugin,

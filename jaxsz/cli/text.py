@@ -17,11 +17,11 @@ _NAMES = {
 _DECISIONS = ("accuracy", "balanced_accuracy", "weighted_f1")
 _EVENTS = ("sensitivity", "precision", "f1", "false_alarms_per_day")
 _ROWS = {
+    "event": ("Events", _EVENTS),
     "window": ("Windows", ("auroc", "auprc", "f1", "accuracy", "balanced_accuracy")),
     "second_task": ("Second task", ("auroc", *_DECISIONS)),
     "vote": ("Event vote", _DECISIONS),
     "recording": ("Recordings", _DECISIONS),
-    "event": ("Events", _EVENTS),
     "sample": ("Seconds", _EVENTS[:3]),
 }
 
@@ -37,7 +37,8 @@ def show(metrics: Metrics, *, as_json: bool) -> None:
 
         print(to_json(metrics))
     else:
-        print(printable("\n".join([_heading(metrics), *_score_lines(metrics)])))
+        lines = [_heading(metrics), *_event_lines(metrics), *_score_lines(metrics)]
+        print(printable("\n".join(filter(None, [*lines, metrics.get("threshold_choice")]))))
 
 
 def _heading(metrics: Metrics) -> str:
@@ -58,6 +59,29 @@ def _heading(metrics: Metrics) -> str:
     simulated = " (simulated)" if metrics["simulated"] else ""
     name = metrics.get("recipe") or metrics["model"]
     return f"{name} on {metrics['corpus']}{simulated}: {', '.join(facts)}"
+
+
+def _event_lines(metrics: Metrics) -> list[str]:
+    """The counts in all, and for each corpus if there are several."""
+    corpora = metrics.get("per_corpus", {})
+    named = {"": metrics} | {
+        f"  {name}: ": own for name, own in corpora.items() if len(corpora) > 1
+    }
+    return [
+        f"  {name}{_counts(scores['event'])}"
+        for name, scores in named.items()
+        if scores.get("event", {}).get("hours")
+    ]
+
+
+def _counts(event: Metrics) -> str:
+    cells = [f"{event['hits']} of {event['true']} seizures found"] if event["true"] else []
+    cells.append(f"{event['false_alarms']} false alarm(s) in {event['hours']:.1f} h")
+    if event.get("time_flagged") is not None:
+        cells.append(f"{event['time_flagged']:.1%} of seizure-free time flagged")
+    if event.get("onset_delay") is not None:
+        cells.append(f"onset delay {event['onset_delay']:.0f} s")
+    return ", ".join(cells)
 
 
 def _score_lines(metrics: Metrics) -> list[str]:

@@ -4,6 +4,7 @@ import logging
 from argparse import Namespace
 
 import jaxsz
+from data_pipeline.errors import InputError
 from data_pipeline.places import staged
 from jaxsz.cli.text import show
 
@@ -20,18 +21,29 @@ def evaluate(options: Namespace) -> None:
 
 
 def detect(options: Namespace) -> None:
-    from jaxsz.runs.detection_files import detect_files
+    from jaxsz.runs.detection_files import detect_files, output_stems
+    from jaxsz.runs.record import PRETRAINED
 
+    run, threshold, rate = jaxsz.load(options.run), options.threshold, options.false_alarms_per_day
+    if options.background:
+        if rate is None or threshold is not None:
+            raise InputError("--background needs --false-alarms-per-day, and no --threshold.")
+        files = output_stems([staged(place) for place in options.background])
+        threshold, rate = run.fit_threshold(list(files), rate), None
+        logger.info("For this site, use --threshold %.6g.", threshold)
+    report = str(options.run) == PRETRAINED if options.report is None else options.report
     detect_files(
-        jaxsz.load(options.run),
+        run,
         options.files,
         options.out,
-        probabilities=options.probabilities,
+        probabilities=options.probabilities or report,
         events=options.events,
-        threshold=options.threshold,
-        false_alarms_per_day=options.false_alarms_per_day,
+        threshold=threshold,
+        false_alarms_per_day=rate,
         chunk_seconds=options.chunk_seconds,
     )
+    if report:
+        logger.info("Wrote %s. Open it in a browser.", jaxsz.report.write_report(options.out))
 
 
 def score(options: Namespace) -> None:
@@ -43,10 +55,10 @@ def score(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    from jaxsz.runs.record import CONFIG
+    from jaxsz.runs.record import CONFIG, PRETRAINED
 
     source = staged(options.source)
-    if (source / CONFIG).is_file():
+    if (source / CONFIG).is_file() or (str(source) == PRETRAINED and not source.exists()):
         from jaxsz.runs.export import export_run
 
         export_run(jaxsz.load(source), options.out)

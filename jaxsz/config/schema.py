@@ -50,6 +50,7 @@ class Train:
     steps: Count = 1000
     epochs: NonNegative = 0.0
     batch_size: Annotated[int, Bounds(2)] = 64
+    strip_seconds: NonNegative = 0.0
     optimizer: Literal["adam", "adamw", "adadelta", "sgd"] = "adam"
     learning_rate: NonNegative = 1e-3
     weight_decay: NonNegative = 0.0
@@ -95,6 +96,9 @@ class Events:
     smooth_seconds: NonNegative = 6.0
     merge_seconds: NonNegative = 10.0
     min_seconds: NonNegative = 2.0
+    false_alarms_per_day: NonNegative = 0.0
+    threshold: Share = 0.5
+    min_microvolts: NonNegative = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

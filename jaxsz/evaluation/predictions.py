@@ -24,6 +24,7 @@ class Truth:
     patient: str
     duration: float
     events: tuple[Event, ...] | None
+    corpus: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,4 +118,4 @@ def task_from_json(fields: dict[str, Any]) -> Task:
 
 def _truth_from_json(fields: dict[str, Any]) -> Truth:
     events = None if fields["events"] is None else tuple(Event(**e) for e in fields["events"])
-    return Truth(fields["name"], fields["patient"], fields["duration"], events)
+    return Truth(**fields | {"events": events})

@@ -24,22 +24,23 @@ class Span(Protocol):
 
 @dataclass(frozen=True)
 class Counts:
-    """Hits and false alarms, in events or in seconds. Counts of recordings add up."""
+    """Hits and false alarms, in events or in seconds. Counts of recordings add up.
+
+    Attributes:
+        background: The seconds outside seizures.
+        flagged: Those of them that lie in a detection.
+    """
 
     true: int = 0
     hits: int = 0
     false: int = 0
     seconds: float = 0.0
     delays: tuple[float, ...] = ()
+    background: int = 0
+    flagged: int = 0
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(
-            self.true + other.true,
-            self.hits + other.hits,
-            self.false + other.false,
-            self.seconds + other.seconds,
-            self.delays + other.delays,
-        )
+        return Counts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     def scores(self) -> Metrics:
         return {
@@ -51,17 +52,23 @@ class Counts:
 
 
 def count_events(reference: Iterable[Span], hypothesis: Iterable[Span], seconds: float) -> Counts:
-    """Counts one recording's events. A delay is a hit's first detection minus its true onset."""
+    """Counts one recording's events.
+
+    A delay is a hit's first detection minus its true onset. A seizure that is under way when the
+    recording begins has none.
+    """
     if seconds < 1:
         return Counts()
-    scored = EventScoring(_by_second(reference, seconds), _by_second(hypothesis, seconds), RULES)
+    true, detected = _by_second(reference, seconds), _by_second(hypothesis, seconds)
+    scored = EventScoring(true, detected, RULES)
     delays = []
     for onset, end in scored.ref.events:
         low, high = onset - RULES.toleranceStart, end + RULES.toleranceEnd
         found = [start for start, stop in scored.hyp.events if stop > low and start < high]
-        if found:
+        if found and onset > 0:
             delays.append(float(max(found[0], low) - onset))
-    return Counts(scored.refTrue, scored.tp, scored.fp, int(seconds), tuple(delays))
+    outside = int((~true.mask).sum()), int((detected.mask & ~true.mask).sum())
+    return Counts(scored.refTrue, scored.tp, scored.fp, int(seconds), tuple(delays), *outside)
 
 
 def count_samples(reference: Iterable[Span], hypothesis: Iterable[Span], seconds: float) -> Counts:
@@ -89,6 +96,8 @@ def average_patients(patients: Iterable[Counts]) -> Metrics:
         "hits": total.hits,
         "false_alarms": total.false,
         "hours": total.seconds / 3600,
+        "background_hours": total.background / 3600,
+        "time_flagged": ratio(total.flagged, total.background),
     }
 
 

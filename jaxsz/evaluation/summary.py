@@ -17,7 +17,7 @@ from jaxsz.evaluation.windows import (
     window_metrics,
 )
 
-_TOTALS = {"count", "true", "hits", "false_alarms", "hours"}
+_TOTALS = {"count", "true", "hits", "false_alarms", "hours", "background_hours"}
 
 
 def summarise(
@@ -34,13 +34,16 @@ def summarise(
     task, *others = predictions.tasks
     labels, probabilities = predictions.labels[task.name], predictions.probabilities[task.name]
     counts = event_counts(predictions, rules, (threshold,))[0] if predictions.has_events else {}
-    per_patient = {}
-    for patient in sorted({truth.patient for truth in predictions.recordings}):
-        own = predictions.patient == patient
-        per_patient[patient] = {
+
+    def scores_of(patients: list[str]) -> Metrics:
+        own = np.isin(predictions.patient, patients)
+        return {
             "window": window_metrics(labels[own], probabilities[own]),
-            "event": average_patients([counts[patient]] if patient in counts else []),
+            "event": average_patients(counts[patient] for patient in patients if patient in counts),
         }
+
+    corpus_of = dict(sorted((truth.patient, truth.corpus) for truth in predictions.recordings))
+    per_patient = {patient: scores_of([patient]) for patient in corpus_of}
     seizure_windows = np.isin(labels, task.seizure).sum()
     metrics = {
         "task": task.name,
@@ -50,6 +53,10 @@ def summarise(
         "window": window_metrics(labels, probabilities)
         | {"auroc_interval": interval([predictions])},
         "event": average_patients(counts.values()),
+        "per_corpus": {
+            corpus: scores_of([patient for patient, own in corpus_of.items() if own == corpus])
+            for corpus in sorted(set(corpus_of.values()))
+        },
         "per_patient": per_patient,
     }
     if predictions.has_events:
@@ -96,6 +103,9 @@ def average_folds(folds: Sequence[Metrics]) -> Metrics:
             averaged[key] = mean_of_defined(values)
         else:
             averaged[key] = values[0]
+    if timed := [fold for fold in folds if fold.get("time_flagged") is not None]:
+        hours = [fold["background_hours"] for fold in timed]
+        averaged["time_flagged"] = np.average([f["time_flagged"] for f in timed], 0, hours).item()
     return averaged
 
 

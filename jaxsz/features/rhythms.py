@@ -1,6 +1,7 @@
 """What an EEG reader looks for in one channel: how strong each band is, and how rhythmic."""
 
 import jax
+import jax.numpy as jnp
 
 from jaxsz import ops
 from jaxsz.features.fourier import channel_spectra, spectrogram
@@ -16,6 +17,9 @@ _PEAK_FLOOR = POWER_FLOOR / 10
 _SEGMENTS = 3
 _NEIGHBOURS = 5
 _BINS = slice(1, round(2 * BAND_EDGES_HZ[-1]))
+_STEADY_REACH = 8
+
+UNSTEADY_SECONDS = 2 * _STEADY_REACH + _SEGMENTS + 1
 
 
 def welch_frames(signal: jax.Array, sfreq: float) -> jax.Array:
@@ -33,9 +37,29 @@ def channel_features(eeg: jax.Array, sfreq: float, *, peaks: bool) -> jax.Array:
 
     The result is `[batch, frame, channel, feature]`.
     """
+    return _bands_and_peaks(_segment_spectra(eeg, sfreq), peaks=peaks)
+
+
+def unsteady_features(eeg: jax.Array, sfreq: float) -> jax.Array:
+    """`channel_features` of what is left of each amplitude above its least within 8 s.
+
+    Interference holds its frequency and strength, and so cancels. A seizure's rhythm does not.
+    Nothing is padded: a frame reads `UNSTEADY_SECONDS`.
+    """
+    amplitude = jnp.sqrt(_segment_spectra(eeg, sfreq) + 1e-12)  # So that 0 has a gradient.
+    steady = -ops.sliding_max(-amplitude.reshape(*amplitude.shape[:2], -1), 2 * _STEADY_REACH + 1)
+    rest = (amplitude - steady.reshape(amplitude.shape))[:, _STEADY_REACH:-_STEADY_REACH]
+    return _bands_and_peaks(rest**2, peaks=True)
+
+
+def _segment_spectra(eeg: jax.Array, sfreq: float) -> jax.Array:
     hop = _hop(eeg.shape[1], sfreq)
+    return channel_spectra(eeg, frame=2 * hop, hop=hop, window="hann", bins=_BINS)
+
+
+def _bands_and_peaks(power: jax.Array, *, peaks: bool) -> jax.Array:
     return ops.bands_and_peaks(
-        channel_spectra(eeg, frame=2 * hop, hop=hop, window="hann", bins=_BINS),
+        power,
         segments=_SEGMENTS,
         bands=_edges(BAND_EDGES_HZ),
         ranges=_edges(RHYTHM_EDGES_HZ) if peaks else [],

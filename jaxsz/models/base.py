@@ -92,6 +92,10 @@ class Model(nn.Module):
     any_montage: ClassVar[bool] = False
     """Whether the same parameters serve any `spec.channels`."""
 
+    dense: ClassVar[bool] = False
+    """Whether it reads strips. An input that is `k` times `frame_hop` longer than `spec.n_times`
+    then gives `k` more rows of `Output`, one for each window in it: `[batch * step, ...]`."""
+
     def __call__(
         self, eeg: jax.Array, mask: jax.Array | None = None, *, train: bool = False
     ) -> Output:
@@ -99,7 +103,8 @@ class Model(nn.Module):
 
         `mask` is bool `[batch, channel]`, false for a missing channel, which holds zeros.
         """
-        chex.assert_shape(eeg, (None, self.spec.n_times, len(self.spec.channels)))
+        n_times = None if self.dense else self.spec.n_times
+        chex.assert_shape(eeg, (None, n_times, len(self.spec.channels)))
         if mask is None:
             mask = jnp.ones((eeg.shape[0], eeg.shape[2]), bool)
         return self.classify(self.encode(eeg.astype(jnp.float32), mask), mask, train=train)

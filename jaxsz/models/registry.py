@@ -18,6 +18,7 @@ _MODELS: dict[str, str | type[Model]] = {
     "eegwavenet": "jaxsz.models.eegwavenet:EEGWaveNet",
     "hdn": "jaxsz.models.hdn:HDN",
     "multiview": "jaxsz.models.multiview:MultiView",
+    "segmenter": "jaxsz.models.segmenter:Segmenter",
     "stft-cnn": "jaxsz.models.stft_cnn:StftCNN",
 }
 

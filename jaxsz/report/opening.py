@@ -55,12 +55,13 @@ def _of_scored(result: Scored) -> Opening:
     headline = metrics | (result.sweep or {})
     adapted = f", adapted to {metrics['adapted_to']}" if metrics["adapted_to"] else ""
     statement = _sweep_statement(result.sweep) if result.sweep else _statement(result, record)
+    events = _event_tiles(headline)
     return Opening(
         _KINDS[result.kind],
         f"{metrics.get('recipe') or metrics['model']} on {metrics['corpus']}{adapted}",
         headline.get("description") or description,
         f"{statement} {_task(metrics)}",
-        _window_tiles(headline) + (_event_tiles(headline) or _vote_tiles(headline)),
+        events + _window_tiles(headline) + ([] if events else _vote_tiles(headline)),
         _cautions(result, headline, record) + _long_alarms(result),
     )
 
@@ -129,6 +130,8 @@ def _event_tiles(metrics: Metrics) -> list[Tile]:
         return []
     found = f"{mean}; {event['hits']:,} of {event['true']:,} in all"
     alarms = f"{mean}; {event['false_alarms']:,} in {event['hours']:,.1f} h"
+    if event.get("time_flagged") is not None:
+        alarms += f"; {event['time_flagged']:.1%} of seizure-free time"
     return [
         Tile("Event sensitivity", number(event["sensitivity"]), found),
         Tile("False alarms a day", number(event["false_alarms_per_day"], 1), alarms),

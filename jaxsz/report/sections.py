@@ -32,17 +32,17 @@ RECORDINGS = Section("recordings", "Recordings")
 """The viewer, which has no plots or tables."""
 
 _SCORES = (
+    Plot(
+        "Sensitivity against false alarms",
+        "Events by SzCORE's rules. Thresholds that are ruled out flag nearly all windows or nearly "
+        "none.",
+        scores.plot_false_alarms,
+    ),
     Plot("ROC", "Test windows at every threshold. Dotted is chance.", scores.plot_roc),
     Plot(
         "Precision and recall",
         "Unlike the ROC, it depends on how rare the class is in this data.",
         scores.plot_precision_recall,
-    ),
-    Plot(
-        "Sensitivity against false alarms",
-        "Events by SzCORE's rules. The threshold in use was chosen on validation patients. Those "
-        "ruled out flag nearly all windows or nearly none.",
-        scores.plot_false_alarms,
     ),
     Plot(
         "Calibration",
@@ -112,7 +112,11 @@ def sections(result: Result, *, eeg: bool) -> list[Section]:
     found = [
         RECORDINGS,
         Section(
-            "scores", "Scores", _SCORES, [tables.level_table(metrics), tables.fold_table(metrics)]
+            "scores",
+            "Scores",
+            _SCORES,
+            [of(metrics) for of in (tables.corpus_table, tables.level_table, tables.fold_table)],
+            lead=metrics.get("threshold_choice", ""),
         ),
         patients,
         Section(

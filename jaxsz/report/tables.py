@@ -24,6 +24,7 @@ _EVENTS = (
     ("Found", "hits", 0),
     ("False alarms", "false_alarms", 0),
     ("Hours", "hours", 2),
+    ("Share flagged", "time_flagged", 3),
     ("Event F1", "f1", 3),
     ("Delay (s)", "onset_delay", 0),
 )
@@ -62,6 +63,11 @@ def patient_table(metrics: Metrics) -> Table:
     rows = [(patient, metrics["per_patient"][patient]) for patient, _ in ranked]
     who = who_is_scored(metrics).title()
     return _scores_table(f"{who}s, worst first by {measure}", who, rows)
+
+
+def corpus_table(metrics: Metrics) -> Table:
+    corpora = metrics.get("per_corpus", {})
+    return _scores_table("Corpora", "Corpus", list(corpora.items()) if len(corpora) > 1 else [])
 
 
 def fold_table(metrics: Metrics) -> Table:
@@ -106,7 +112,7 @@ def trial_table(sweep: Metrics) -> Table:
 def _scores_table(caption: str, of: str, named: Sequence[tuple[str, Metrics]]) -> Table:
     columns = [("window", *c) for c in (*_RANKING, _DECISIONS[0], ("Windows", "count", 0))]
     if any(scores["event"]["hours"] for _, scores in named):
-        columns += [("event", *column) for column in _EVENTS]
+        columns = [("event", *column) for column in _EVENTS] + columns
     rows = [
         [name, *(number(scores.get(level, {}).get(key), n) for level, _, key, n in columns)]
         for name, scores in named

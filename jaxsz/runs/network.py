@@ -32,6 +32,8 @@ def build_model(config: Config, spec: Spec) -> Model:
     fields = {key: value for key, value in config.model.items() if key not in skipped}
     dtype = {"float32": jnp.float32, "bfloat16": jnp.bfloat16}[config.train.dtype]
     try:
+        if config.train.strip_seconds and not architecture.dense:
+            raise ValueError("it reads one window at a time, so train.strip_seconds must be 0")
         return architecture(spec=spec, dtype=dtype, remat=config.train.remat, **fields)
     except ValueError as error:
         raise unsuitable(config, error) from error
@@ -80,12 +82,20 @@ def strip_scores(model: Model, stride: int, weights: Tree, batch: Batch) -> Tree
     """
     hop, n_times = model.frame_hop(), model.spec.n_times
     assert hop is not None
+    if model.dense:
+        return jax.tree.map(lambda leaf: leaf[:: stride // hop], scores(model, weights, batch))
     one_window = {"eeg": batch["eeg"][:, :n_times], "mask": batch["mask"]}
     n_frames = jax.eval_shape(functools.partial(encode, model), weights, one_window).shape[1]
     starts = np.arange(0, batch["eeg"].shape[1] - n_times + 1, stride) // hop
     features = encode(model, weights, batch)[0][starts[:, None] + np.arange(n_frames)]
     mask = jnp.repeat(batch["mask"], len(starts), axis=0)
     return scores(model, weights, {"features": features, "mask": mask})
+
+
+def step_logits(model: Model, weights: Tree, batch: Batch) -> Tree:
+    """A dense model's logits `[strip, step, class]` by task."""
+    logits = apply(model, weights, batch).logits
+    return {task: x.reshape(len(batch["mask"]), -1, x.shape[-1]) for task, x in logits.items()}
 
 
 @functools.lru_cache(maxsize=64)

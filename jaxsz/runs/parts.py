@@ -16,7 +16,7 @@ from jaxsz.config import Config
 from jaxsz.evaluation.calibration import Calibration, softmax
 from jaxsz.evaluation.predictions import Predictions, Truth
 from jaxsz.models import Spec
-from jaxsz.runs.scorers import Scorer, load_windows
+from jaxsz.runs.scorers import Scorer
 
 Data = str | PathLike[str] | Sequence[str | PathLike[str]]
 """A corpus, store or TFDS folder, or several."""
@@ -101,14 +101,14 @@ class Part:
     def logits(self, scorer: Scorer, description: str) -> dict[str, np.ndarray]:
         if not len(self):
             return {task.name: np.zeros((0, len(task.classes))) for task in self.tasks}
-        return scorer.score(load_windows(self.windows), len(self), description)["logits"]
+        return scorer.logits(self.windows, description)
 
     def predictions(self, logits: dict[str, np.ndarray], calibration: Calibration) -> Predictions:
         stored, indices, main = self.dataset.recordings, self.recording_indices, self.tasks[0].name
         return Predictions(
             recordings=tuple(
-                Truth(stored[i].name, stored[i].patient, stored[i].duration, stored[i].events)
-                for i in indices
+                Truth(r.name, r.patient, r.duration, r.events, r.corpus)
+                for r in map(stored.__getitem__, indices)
             ),
             recording=np.searchsorted(indices, self.windows.recording).astype(np.int32),
             onset=self.windows.onset,

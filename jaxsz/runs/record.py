@@ -26,6 +26,9 @@ CHECKPOINTS = files.CHECKPOINTS
 METRICS = "metrics.json"
 """Written last, so it marks a folder as finished."""
 
+PRETRAINED = "pretrained"
+"""Names the run that comes with jaxsz, unless the working folder holds a run of that name."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Record:

@@ -4,6 +4,7 @@ import functools
 import logging
 from collections.abc import Sequence
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
@@ -25,6 +26,7 @@ from jaxsz.runs import network, record
 from jaxsz.runs.detection import Detection
 from jaxsz.runs.files import open_folder, read_json
 from jaxsz.runs.parts import Data, Part, open_data, spec_of, windowing
+from jaxsz.runs.record import PRETRAINED
 from jaxsz.runs.scanning import open_stream, scan
 from jaxsz.runs.scorers import Scorer, make_scorer
 from jaxsz.runs.seen import seen_patients
@@ -46,7 +48,8 @@ class Run:
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = open_folder(path)
+        shipped = str(path) == PRETRAINED and not Path(PRETRAINED, record.RECORD).exists()
+        self.path = Path(__file__).parents[1] / PRETRAINED if shipped else open_folder(path)
         self.record = record.Record.read(self.path)
         self.config = load_recipe(self.path / record.CONFIG)
         self.spec = spec_of(self.record.preprocessing, self.record.n_times, self.record.tasks)
@@ -147,12 +150,8 @@ class Run:
             events: For a run that tells seizure types, the onset and duration of each seizure.
             chunk_seconds: How much signal is held at once. It does not change the result.
         """
-        task = self.record.tasks[0]
-        if events is None and not can_detect(task):
-            raise InputError(
-                f"{self.path} tells {', '.join(task.classes)} apart, and cannot find seizures. "
-                "Train with task=detection, or give the events to label with --events."
-            )
+        if events is None:
+            self._check_detects()
         if not chunk_seconds > 0:
             raise InputError(f"chunk_seconds={chunk_seconds} must be above 0.")
         threshold = self.operating_threshold(threshold, false_alarms_per_day)
@@ -188,6 +187,27 @@ class Run:
             raise InputError(f"The threshold {threshold} must be a probability, from 0 to 1.")
         return self.record.threshold if threshold is None else threshold
 
+    def fit_threshold(
+        self, background: "Sequence[str | PathLike[str] | BaseRaw]", false_alarms_per_day: float
+    ) -> float:
+        """The threshold that keeps to a rate on EEG like the seizure-free `background`.
+
+        It takes 10 minutes or more, and the lower the rate the more. Give it to `detect`.
+        """
+        from jaxsz.evaluation.thresholds import threshold_from_background
+
+        self._check_detects()
+        scans = (scan(_open(each), self._scorer, self.config, self.record) for each in background)
+        traces = [found.trace(self.config.events) for found in scans]
+        return threshold_from_background(traces, false_alarms_per_day)
+
+    def _check_detects(self) -> None:
+        if not can_detect(task := self.record.tasks[0]):
+            raise InputError(
+                f"{self.path} tells {', '.join(task.classes)} apart, and cannot find seizures. "
+                "Train with task=detection, or give the events to label with --events."
+            )
+
     @functools.cached_property
     def _scorer(self) -> Scorer:
         return make_scorer(self.config, self.spec, self.weights, alone=True)
@@ -198,6 +218,6 @@ def _open(source: "str | PathLike[str] | BaseRaw") -> Recording:
 
 
 def load(run: str | PathLike[str]) -> Run:
-    """Opens the folder of a finished run."""
+    """Opens the folder of a finished run, or "pretrained": the detector that comes with jaxsz."""
     keep_compiled_programs()
     return Run(run)

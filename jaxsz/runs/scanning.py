@@ -20,6 +20,7 @@ from jaxsz.evaluation.windows import vote
 from jaxsz.runs.parts import windowing
 from jaxsz.runs.record import Record
 from jaxsz.runs.scorers import Scorer, progress_bar
+from jaxsz.runs.soundness import amplitudes, doubts
 
 logger = logging.getLogger(__name__)
 
@@ -46,15 +47,17 @@ class Scan:
     def seizure_probability(self) -> np.ndarray:
         return seizure_probability(self.task, self.probabilities)
 
-    def cut_events(self, rules: Events, threshold: float) -> tuple[DetectedEvent, ...]:
-        trace = Trace(
+    def trace(self, rules: Events) -> Trace:
+        return Trace(
             self.onsets,
             self.seizure_probability,
             window_seconds=self.window_seconds,
             stride_seconds=self.stride_seconds,
             rules=rules,
         )
-        events = []
+
+    def cut_events(self, rules: Events, threshold: float) -> tuple[DetectedEvent, ...]:
+        trace, events = self.trace(rules), []
         for first, last in trace.spans(threshold):
             rows = np.arange(first, last + 1)
             event = dataclasses.replace(trace.event(first, last), channels=self._drivers(rows))
@@ -114,16 +117,27 @@ def open_stream(
 
 
 def scan(
-    recording: Recording, scorer: Scorer, config: Config, record: Record, chunk_seconds: float
+    recording: Recording,
+    scorer: Scorer,
+    config: Config,
+    record: Record,
+    chunk_seconds: float = 600.0,
 ) -> Scan:
     stream = open_stream(recording, config, record, chunk_seconds)
-    onsets, results = [], []
+    onsets, results, microvolts = [], [], []
+    sfreq, least = record.preprocessing.sfreq, config.events.min_microvolts
     with progress_bar(stream.n_windows, recording.name) as bar:
         for strip in stream:
             onsets.append(strip.onsets)
             results.append(scorer.score_strip(strip, stream.mask))
+            if least:
+                microvolts.append(amplitudes(strip, stream.mask, sfreq))
             bar.update(len(strip.onsets))
-    for problem in stream.problems:
+    problems = list(stream.problems)
+    if least:
+        seconds = record.n_times / sfreq
+        problems += doubts(recording, np.hstack(microvolts), least=least, context_seconds=seconds)
+    for problem in problems:
         logger.warning("%s: %s", recording.name, problem)
     scores, task = jax.tree.map(lambda *leaves: np.concatenate(leaves), *results), record.tasks[0]
     return Scan(
@@ -137,5 +151,5 @@ def scan(
         channels=tuple(stream.channels),
         mask=stream.mask,
         missing=tuple(stream.missing),
-        problems=tuple(stream.problems),
+        problems=tuple(problems),
     )

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from data_pipeline.sampling.strips import Strips
 from data_pipeline.signal.streaming import Strip
 from data_pipeline.signal.windows import Windows
 from jaxsz.config import Config
@@ -18,6 +19,7 @@ from jaxsz.runs import network
 from jaxsz.runs.network import Batch, Load
 
 _BASELINE_BATCH = 256
+_STRIP_STEPS, _STRIPS_PER_DEVICE = 64, 8
 
 
 def load_windows(windows: Windows) -> Load:
@@ -51,25 +53,40 @@ class NetworkScorer:
         self.weights = placement.put_trials(weights)
 
     def score(self, load: Load, n_rows: int, description: str | None = None) -> Tree:
-        forward = network.compiled(network.scores, self.placement, self.model)
-        results = []
-        with progress_bar(n_rows, description) as bar:
+        return self.combine(self._run(network.scores, load, n_rows, self.batch_size, description))
+
+    def logits(self, windows: Windows, description: str | None = None) -> Tree:
+        hop = self.model.frame_hop()
+        if not (self.model.dense and hop):
+            return self.score(load_windows(windows), len(windows), description)["logits"]
+        strips = Strips.of(windows, hop, _STRIP_STEPS)
+        load, size = load_windows(strips.windows), _STRIPS_PER_DEVICE * self.placement.batch_shards
+        results = self._run(network.step_logits, load, len(strips.rows), size, description)
+        strip, step = np.divmod(strips.places, _STRIP_STEPS)
+        return self.combine([jax.tree.map(lambda x: x[:, strip, step], network.join_rows(results))])
+
+    def _run(
+        self, function: Callable[..., Tree], load: Load, n_rows: int, size: int, title: str | None
+    ) -> list[Tree]:
+        forward, results = network.compiled(function, self.placement, self.model), []
+        with progress_bar(n_rows, title) as bar:
             for result in network.each_batch(
-                forward, self.weights, load, n_rows, self.batch_size, self.placement
+                forward, self.weights, load, n_rows, size, self.placement
             ):
                 results.append(result)
                 bar.update(jax.tree.leaves(result)[0].shape[1])
-        return self.combine(results)
+        return results
 
     def score_strip(self, strip: Strip, mask: np.ndarray) -> Tree:
         hop, n_times, count = self.model.frame_hop(), self.model.spec.n_times, len(strip.starts)
         stride = int(strip.starts[1]) if count > 1 else n_times
+        size = _STRIP_STEPS * _STRIPS_PER_DEVICE // 2 if self.model.dense else self.batch_size
         if hop is None or stride % hop or stride >= n_times:
             return self.score(_load_strip(strip, mask, n_times), count)
         forward = network.compiled(network.strip_scores, self.placement, self.model, stride)
-        length = (self.batch_size - 1) * stride + n_times
+        length = (size - 1) * stride + n_times
         pending = []
-        for first in range(0, count, self.batch_size):
+        for first in range(0, count, size):
             signal = strip.signal[first * stride : first * stride + length]
             eeg = np.pad(signal, ((0, length - len(signal)), (0, 0)))
             result = forward(self.weights, {"eeg": eeg[None], "mask": mask[None]})
@@ -90,6 +107,9 @@ class BaselineScorer:
             return self.baseline.logits(self.weights, self.baseline.features(**batch))
 
         return {"logits": {self.spec.tasks[0][0]: map_batches(logits, load, n_rows, description)}}
+
+    def logits(self, windows: Windows, description: str | None = None) -> Tree:
+        return self.score(load_windows(windows), len(windows), description)["logits"]
 
     def score_strip(self, strip: Strip, mask: np.ndarray) -> Tree:
         return self.score(_load_strip(strip, mask, self.spec.n_times), len(strip.starts))

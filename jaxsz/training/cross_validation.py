@@ -51,9 +51,10 @@ def crossval(
 def combine_folds(runs: Sequence[Path]) -> Metrics:
     folds = [read_json(run / METRICS) for run in runs]
     metrics = average_folds(folds)
-    metrics["kind"] = "crossval"
+    metrics["kind"], choice = "crossval", folds[0].get("threshold_choice", "")
     for key in ("members", "threshold"):  # Each fold has its own.
         metrics.pop(key, None)
+    metrics["threshold_choice"] = choice and f"In the first fold: {choice[0].lower()}{choice[1:]}"
     del metrics["validation"]["window"]["auroc_interval"]
     metrics["patients"] = len(metrics["per_patient"])
     metrics["window"]["auroc_interval"] = interval(

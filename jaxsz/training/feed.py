@@ -1,6 +1,7 @@
 """The batches of one stage of training."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Generator
@@ -10,6 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from data_pipeline.sampling.batches import BatchPlan, stream
+from data_pipeline.sampling.strips import Strips, favoured
 from data_pipeline.signal.windows import Windows
 from jaxsz.config import Config
 from jaxsz.evaluation.predictions import can_detect
@@ -45,28 +47,38 @@ class Feed:
     ) -> None:
         self._config, self._placement = config, placement
         self._train, self._target = experiment.train, experiment.target
+        self._labels, windows = self._train.labels, self._train.windows
         train, model = config.train, program.model.clone(axis_name=None)
         self.validation: Part = experiment.validation.balanced_sample(
             validation_size(config, experiment), config.seed
         )
+        self._drawn, kinds = np.arange(len(windows)), self._train.main_labels
+        if train.strip_seconds:
+            strips = _strips(config, model, windows)
+            windows = strips.windows
+            self._labels = {name: strips.labels(each) for name, each in self._labels.items()}
+            _, patients = np.unique([r.patient for r in experiment.dataset.recordings], False, True)
+            self._drawn, kinds = favoured(strips.labels(kinds), patients[windows.recording])
+            if self._target is not None:
+                self._target = _strips(config, model, self._target).windows
         self._plan = BatchPlan(
-            self._train.main_labels,
+            kinds,
             train.batch_size,
             config.seed,
             train.balanced,
             unlabelled_share=_unlabelled_share(self._train, model, weights),
         )
-        sources = [self.validation.windows, self._train.windows]
+        sources = [self.validation.windows, windows]
         if self._target is not None:
             unlabelled = np.zeros(len(self._target), np.int32)
             self._target_plan = BatchPlan(unlabelled, train.batch_size, config.seed + 1)
             sources.append(self._target)
 
         same_for_all = len(jax.tree.leaves(weights)[0]) == 1 or not program.frozen
-        room = _cacheable_rows(config, model, weights) if same_for_all else 0
+        room = _cacheable_rows(config, model, weights, windows.n_times) if same_for_all else 0
         room = room if placement.hosts == 1 else 0
         drawn = steps * train.batch_size if program.augmentation is None else 0
-        self._in_memory = len(self._train) < drawn and sum(map(len, sources)) <= room
+        self._in_memory = len(windows) < drawn and sum(map(len, sources)) <= room
         cached = functools.partial(_encode_all, model, take(weights, [0]), train.batch_size)
         self.load_validation = (cached if len(sources[0]) <= room else load_windows)(sources[0])
         self._loads = [(cached if self._in_memory else load_windows)(w) for w in sources[1:]]
@@ -82,9 +94,9 @@ class Feed:
 
     def load(self, step: int) -> Batch:
         """This host's share of the step's batch."""
-        all_rows = self._plan.rows(step)
+        all_rows = self._drawn[self._plan.rows(step)]
         rows = self._own(all_rows)
-        labels = {name: values[rows] for name, values in self._train.labels.items()}
+        labels = {name: values[rows] for name, values in self._labels.items()}
         batch = self._loads[0](rows) | {"labels": labels}
         if self._target is None:
             return batch
@@ -113,13 +125,21 @@ class Feed:
         Aligning it as it is with EEG that is nearly all background would move that to seizure.
         """
         task, share = self._train.tasks[0], self._config.adapt.seizure_share
-        is_seizure = np.isin(self._train.main_labels[rows], task.seizure)
+        is_seizure = (
+            np.isin(self._labels[task.name][rows], task.seizure).reshape(len(rows), -1).any(1)
+        )
         if not (can_detect(task) and 0 < is_seizure.mean() < 1):
             return np.ones(len(rows), np.float32)
         weights = np.where(
             is_seizure, share / is_seizure.mean(), (1 - share) / (~is_seizure).mean()
         )
         return weights.astype(np.float32)
+
+
+def _strips(config: Config, model: Model, windows: Windows) -> Strips:
+    hop = model.frame_hop()
+    assert hop is not None
+    return Strips.of(windows, hop, math.ceil(config.train.strip_seconds * model.spec.sfreq / hop))
 
 
 def _unlabelled_share(train: Part, model: Model, weights: Tree) -> float:
@@ -131,9 +151,9 @@ def _unlabelled_share(train: Part, model: Model, weights: Tree) -> float:
     return 0.0
 
 
-def _cacheable_rows(config: Config, model: Model, weights: Tree) -> int:
-    """How many windows' features fit into the cache; 0 if they are just the signal again."""
-    batch = blank_batch(model.spec)
+def _cacheable_rows(config: Config, model: Model, weights: Tree, n_times: int) -> int:
+    """How many inputs' features fit into the cache; 0 if they are just the signal again."""
+    batch = blank_batch(dataclasses.replace(model.spec, n_times=n_times))
     features = jax.eval_shape(over_trials(functools.partial(network.encode, model)), weights, batch)
     if features.shape[1:] == batch["eeg"].shape:
         return 0

@@ -6,7 +6,7 @@ from jaxsz.config import Config
 from jaxsz.config.settings import Settings
 from jaxsz.evaluation.calibration import Calibration, fit_calibration
 from jaxsz.evaluation.summary import summarise
-from jaxsz.evaluation.thresholds import best_threshold, operating_points
+from jaxsz.evaluation.thresholds import choose_threshold, operating_points
 from jaxsz.parallel.hosts import is_primary
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import results
@@ -42,6 +42,7 @@ def finish_run(
         calibration = fit_calibration(logits[experiment.tasks[0].name], validation.main_labels)
     validated = validation.predictions(logits, calibration)
     points = operating_points(validated, config.events) if validated.has_events else []
+    threshold, choice = choose_threshold(points, config.events)
     parts = {"train": experiment.train, "validation": validation, "test": experiment.test}
     seen = [
         dataset.recordings[index]
@@ -63,7 +64,7 @@ def finish_run(
         fingerprints=sorted(fingerprints.union(parent.fingerprints if parent else ())),
         members=members,
         calibration=calibration,
-        threshold=best_threshold(points) if points else 0.5,
+        threshold=threshold,
         operating_points=points,
         adapted_to=experiment.target_name,
         target=experiment.target_paths,
@@ -74,4 +75,4 @@ def finish_run(
     metrics["validation"] = {key: summary[key] for key in _VALIDATION_KEYS if key in summary}
     write_weights(folder / WEIGHTS, weights)
     record.write(folder)
-    results.write(folder, tested, metrics | {"members": members})
+    results.write(folder, tested, metrics | {"members": members, "threshold_choice": choice})

@@ -21,7 +21,8 @@ _SMALL_SHARE = 0.1
 
 def windows_per_step(config: Config) -> int:
     """Epochs and the share seen follow from this."""
-    return config.train.batch_size
+    train = config.train
+    return train.batch_size * max(round(train.strip_seconds / config.data.stride_seconds), 1)
 
 
 def total_steps(config: Config, experiment: Experiment) -> int:

@@ -149,6 +149,11 @@ def _loss(
 
     output = output._replace(views=None)
     targets = {name: batch[name] for name in ("labels", "domain", "weight") if name in batch}
+    if model.dense:  # A strip has a label for each step, and the output a row.
+        steps = len(output.embedding) // len(batch["mask"])
+        targets = jax.tree.map(
+            lambda x: jnp.broadcast_to(x.reshape(len(x), -1), (len(x), steps)).ravel(), targets
+        )
     if model.axis_name:  # Every device takes the loss of the whole batch, so WMW pairs are global.
         output, targets = jax.lax.all_gather((output, targets), model.axis_name, tiled=True)
     loss = supervised_loss(

@@ -1,12 +1,19 @@
 import numpy as np
 import pytest
+from scipy.special import expit, logit
 
 from data_pipeline.corpus import Event
 from jaxsz import InputError
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.events import Trace
 from jaxsz.evaluation.scoring import Counts, average_patients, count_events
-from jaxsz.evaluation.thresholds import best_threshold, threshold_for
+from jaxsz.evaluation.summary import average_folds
+from jaxsz.evaluation.thresholds import (
+    best_threshold,
+    choose_threshold,
+    threshold_for,
+    threshold_from_background,
+)
 
 
 def cut(probabilities, onsets=None, **rules):
@@ -36,7 +43,7 @@ def test_szcore_rules_on_a_hand_worked_hour():
     # 25 s early is a hit; 100 s late is not; two alarms 50 s apart are one.
     found = [Event(470, 5), Event(2140, 10), Event(1000, 10), Event(1060, 10), Event(3004, 2)]
     counts = count_events(reference, found, 3600)
-    assert counts == Counts(true=3, hits=2, false=2, seconds=3600, delays=(-30, 4))
+    assert counts == Counts(3, 2, 2, 3600, delays=(-30, 4), background=3490, flagged=35)
     assert counts.scores() == pytest.approx(
         {"sensitivity": 2 / 3, "precision": 0.5, "f1": 4 / 7, "false_alarms_per_day": 48}
     )
@@ -65,3 +72,41 @@ def test_an_operating_point_needs_enough_validation_hours():
         threshold_for(points, 1)
     with pytest.raises(InputError, match=r"fewest is 4\.0"):
         threshold_for(points, 3)
+
+
+def test_a_seizure_under_way_when_the_file_begins_has_no_delay():
+    counts = count_events([Event(0, 40)], [Event(10, 20)], 60)
+    assert (counts.hits, counts.delays) == (1, ())
+
+
+def test_time_flagged_is_pooled_over_folds():
+    folds = [average_patients([Counts(background=b, flagged=f)]) for b, f in ((100, 50), (900, 0))]
+    assert average_folds(folds)["time_flagged"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(
+    ("rate", "threshold", "words"),
+    [
+        (6, 0.6, "kept to 6 false alarms a day on 24.0 h"),
+        (40, 0.3, "kept to 40"),  # Not 0.1, where the one alarm never ends.
+        (2, 0.75, "too little to choose one for 2 false alarms a day, which takes 36.0 h"),
+        (3, 0.3, "No threshold kept to 3"),
+        (0, 0.3, "best event F1"),
+    ],
+)
+def test_a_run_chooses_its_threshold_for_a_rate_or_says_why_not(rate, threshold, words):
+    keys = "threshold", "false_alarms_per_day", "f1", "window_f1"
+    rows = (0.1, 2, 1, 0.1), (0.3, 30, 0.9, 0.7), (0.6, 5, 0.8, 0.8), (0.9, 4, 0.5, 0.6)
+    points = [dict(zip(keys, row, strict=True), background_hours=24) for row in rows]
+    chosen, how = choose_threshold(points, Events(false_alarms_per_day=rate, threshold=0.75))
+    assert chosen == threshold and words in how
+
+
+@pytest.mark.parametrize("hours", [2, 48])
+def test_a_threshold_from_background_meets_a_known_tail(hours):
+    """Exponential log-odds exceed `ln(seconds a day / rate)` at that rate."""
+    odds = np.random.default_rng(0).exponential(size=3600 * hours)
+    timing = {"window_seconds": 1, "stride_seconds": 1, "rules": Events(smooth_seconds=0)}
+    trace = Trace(np.arange(len(odds)), expit(odds), **timing)
+    threshold = threshold_from_background([trace], 10)
+    assert logit(threshold) == pytest.approx(np.log(86_400 / 10), abs=0.6)

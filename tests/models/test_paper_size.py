@@ -20,7 +20,7 @@ from tests.steps import make_batch, make_spec, take_steps, weight_shapes
 FULL_SIZE = [
     name
     for name in recipe_descriptions()
-    if not name.endswith("-small") and load_recipe(name).model["name"] != BASELINE
+    if not name.endswith(("-small", "-tune")) and load_recipe(name).model["name"] != BASELINE
 ]
 
 

@@ -27,6 +27,7 @@ RECIPES = {
     "eegwavenet": "tie-eegwavenet-small",
     "hdn": "hdn-small",
     "multiview": "multiview-small",
+    "segmenter": "segmenter-small",
     "stft-cnn": "stft-cnn-small",
 }
 SMALLER = {

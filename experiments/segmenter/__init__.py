@@ -1,0 +1,1 @@
+"""The segmenter's study: `python -m experiments.segmenter --help`."""
