@@ -41,9 +41,9 @@ def spectrogram(
     signal: jax.Array, *, frame: int, hop: int, window: str = "hann", bins: slice = slice(None)
 ) -> jax.Array:
     """The power `abs(stft(signal)[..., bins]) ** 2`, with each frame's mean removed first."""
-    side_by_side = signal.reshape(-1, signal.shape[-1]).T[None]
-    (power,) = channel_spectra(side_by_side, frame=frame, hop=hop, window=window, bins=bins)
-    return power.swapaxes(0, 1).reshape(*signal.shape[:-1], *power.shape[::2])
+    eeg = signal.reshape(-1, *(1, *signal.shape)[-2:]).swapaxes(1, 2)
+    power = channel_spectra(eeg, frame=frame, hop=hop, window=window, bins=bins).swapaxes(1, 2)
+    return power.reshape(*signal.shape[:-1], *power.shape[2:])
 
 
 def channel_spectra(

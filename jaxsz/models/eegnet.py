@@ -116,7 +116,7 @@ class EEGNet(Model):
         return BatchNorm(self.momentum, 1e-3, axis_name=self.axis_name, name=name)
 
     def _dropout(self, x: jax.Array, per_span: int, *, train: bool) -> jax.Array:
-        """Any numbering of the elements would do, but a seed's masks, so its run, rest on this."""
+        """Any numbering of the elements would do, but another would give a seed other masks."""
         span, within = jnp.divmod(jnp.arange(x.shape[1])[:, None], per_span)
         n_spans = -(-self.spec.n_times // _SPAN)
         places = (jnp.arange(x.shape[2]) * per_span + within) * n_spans + span

@@ -28,10 +28,9 @@ class _Branch(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         for index in range(2):
             kernel, bias = Taps(self.features, _TAPS, name=f"conv{index}")(x.shape[-1])
+            norm = BatchNorm(axis_name=self.axis_name, name=f"norm{index}")
             x = ops.convolve(x, kernel, "VALID")
-            x = BatchNorm(axis_name=self.axis_name, name=f"norm{index}")(
-                x, train=train, offset=bias
-            )
+            x = norm(x, train=train, offset=bias)
             x = nn.leaky_relu(x)
         return x.mean(1, dtype=jnp.float32)
 

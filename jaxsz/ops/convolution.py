@@ -95,7 +95,7 @@ def convolve_and_pool(
             lambda x, kernel: pool(plain_convolve(x, kernel)),
             x,
             kernel,
-            cpu=partial(rewrites.convolve_and_pool, plain_convolve, window),
+            cpu=partial(rewrites.pool_volumes, plain_convolve, window) if x.ndim == 5 else None,
             kernel=partial(convolution.convolve, pool=window),
         )
         return activation(pooled + bias)

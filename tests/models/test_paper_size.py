@@ -17,10 +17,13 @@ from jaxsz.runs import network
 from jaxsz.training import population
 from tests.steps import make_batch, make_spec, take_steps, weight_shapes
 
+# A recipe with TIE holds every layer of the one without.
 FULL_SIZE = [
     name
     for name in recipe_descriptions()
-    if not name.endswith(("-small", "-tune")) and load_recipe(name).model["name"] != BASELINE
+    if not name.endswith(("-small", "-tune"))
+    and f"tie-{name}" not in recipe_descriptions()
+    and load_recipe(name).model["name"] != BASELINE
 ]
 
 

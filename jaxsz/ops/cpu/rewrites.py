@@ -61,16 +61,14 @@ def depthwise(x: jax.Array, kernel: jax.Array) -> jax.Array:
     return y[..., :n_times].transpose(1, 2, 0)
 
 
-def convolve_and_pool(
+def pool_volumes(
     convolve: Convolve, window: tuple[int, int], x: jax.Array, kernel: jax.Array
 ) -> jax.Array:
     """Convolutions are fast in two dimensions only, and the gradient of a pool is a scalar loop."""
-    lead, (height, width) = x.shape[:-3], x.shape[-3:-1]
-    if x.ndim == 5:  # The neighbours in depth become maps.
-        depth, taps = x.shape[1], len(kernel)
-        x = jnp.pad(x, [(0, 0), ((taps - 1) // 2, taps // 2), (0, 0), (0, 0), (0, 0)])
-        x = jnp.concatenate([x[:, i : i + depth] for i in range(taps)], -1)
-        x, kernel = jax.lax.collapse(x, 0, 2), jnp.concatenate(list(kernel), 2)
+    (*lead, height, width, _), taps = x.shape, len(kernel)
+    x = jnp.pad(x, [(0, 0), ((taps - 1) // 2, taps // 2), (0, 0), (0, 0), (0, 0)])
+    x = jnp.concatenate([x[:, i : i + lead[1]] for i in range(taps)], -1)  # Depth becomes maps.
+    x, kernel = jax.lax.collapse(x, 0, 2), jnp.concatenate(list(kernel), 2)
     down, across = window
     ends = [(0, 0), (0, -height % down), (0, -width % across), (0, 0)]
     y = jnp.pad(convolve(x, kernel), ends, constant_values=-jnp.inf)

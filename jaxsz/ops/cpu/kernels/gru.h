@@ -1,4 +1,4 @@
-// HDN's GRU, whose gates are networks, and its gradient. It works on groups of sequences.
+// A GRU whose gates are networks, and its gradient. It works on groups of sequences.
 //
 // The kernels are `[gate, layer, width + 1, width]`, with a bias as the last row. `projected` is
 // `[sequence, step, gate, width]`: what the input adds to each gate's first layer.

@@ -1,4 +1,4 @@
-// The detector's features of a spectrum, with one spectrum in each lane, and their summary.
+// The bands and peaks of a spectrum, with one spectrum in each lane, and their summary.
 #pragma once
 
 #include "call.h"
