@@ -22,6 +22,7 @@ USERS_FLAGS = (
     if importlib.metadata.version("jaxlib").startswith("0.10.")
     else {}
 )
+QUICK = {"xla_backend_optimization_level": 0}
 FORMS = ("plain", "accelerator", "no compiler", "kernels")
 
 
@@ -216,15 +217,17 @@ def with_gradients(run, *arrays):
 def test_a_fast_form_equals_the_plain_definition(name, kernels, request):
     case, rng = CASES[name], np.random.default_rng(0)
     noise, *weights = (rng.standard_normal(shape, np.float32) / 4 for shape in case.shapes)
-    programs = {}
-    for form in FORMS:
-        lowered = lower(form, partial(with_gradients, case.run), noise, *weights)
-        if (text := lowered.as_text()) not in programs:
-            programs[text] = form, lowered.compile(USERS_FLAGS)
-        assert (TARGET in text) == (case.kernel and form == "kernels")
-    (_, plain), *fast = programs.values()
-    assert fast
-    assert fast[0][0] != "accelerator" or name.split("/")[0] in AT_A_PAPERS_SIZE
+    lowered = {
+        form: lower(form, partial(with_gradients, case.run), noise, *weights) for form in FORMS
+    }
+    texts = {form: program.as_text() for form, program in lowered.items()}
+    assert [form for form in FORMS if TARGET in texts[form]] == ["kernels"] * case.kernel
+    assert texts["accelerator"] == texts["plain"] or name.split("/")[0] in AT_A_PAPERS_SIZE
+    distinct = {text: form for form, text in texts.items() if text != texts["plain"]}.values()
+    assert distinct
+    # A CPU's flags mean nothing to an accelerator's form, and the reference may as well be quick.
+    plain = lowered["plain"].compile(QUICK)
+    fast = [(f, lowered[f].compile(QUICK if f == "accelerator" else USERS_FLAGS)) for f in distinct]
 
     usual = None
     for kind, signal in signals(noise.shape, request):
