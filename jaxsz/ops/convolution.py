@@ -46,9 +46,14 @@ def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME", stride: int
         return pick(plain, x, kernel, cpu=rewrites.depthwise, kernel=filters.depthwise)
     if depthwise and (padding, stride) == ("VALID", taps[0]):
         return pick(plain, x, kernel, cpu=rewrites.weighted_neighbours)
+    if depthwise:
+        return plain(x, kernel)
     if maps < x.shape[-1]:
-        each = partial(convolve, padding=padding, stride=stride)
-        return pick(plain, x, kernel, cpu=partial(rewrites.by_group, each))
+        # One convolution a group: for the gradient of a grouped one, XLA gathers a split batch.
+        parts = (jnp.split(each, x.shape[-1] // maps, -1) for each in (x, kernel))
+        return jnp.concatenate(
+            [convolve(*p, padding, stride) for p in zip(*parts, strict=True)], -1
+        )
     if stride > 1:
         by_phase = partial(rewrites.by_phase, convolve, stride)
         return pick(plain, x, kernel, cpu=by_phase if padding == "VALID" else None)

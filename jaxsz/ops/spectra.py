@@ -1,5 +1,6 @@
 """Short-time power spectra."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -19,15 +20,30 @@ def power_spectra(
     With a `floor`, the result is `log(power + floor)`.
     """
 
-    def plain(eeg: jax.Array) -> jax.Array:
+    def power(transform: Callable[[jax.Array], Sequence[jax.Array]], eeg: jax.Array) -> jax.Array:
         x = frames(eeg.swapaxes(1, 2), len(taper), hop).swapaxes(1, 2)
         x -= x[..., :1]  # The mean alone would cancel a large offset only up to rounding.
-        spectrum = jnp.fft.rfft((x - x.mean(-1, keepdims=True)) * taper.astype(x.dtype))[..., bins]
-        power = spectrum.real**2 + spectrum.imag**2
-        return power if floor is None else jnp.log(power + floor)
+        real, imaginary = transform((x - x.mean(-1, keepdims=True)) * taper.astype(x.dtype))
+        squared = real**2 + imaginary**2
+        return squared if floor is None else jnp.log(squared + floor)
 
-    eeg = jnp.asarray(eeg, jnp.result_type(eeg, jnp.float32))
-    return pick(plain, eeg, kernel=partial(spectra, taper=taper, bins=bins, hop=hop, floor=floor))
+    def fft(x: jax.Array) -> Sequence[jax.Array]:
+        spectrum = jnp.fft.rfft(x)[..., bins]
+        return spectrum.real, spectrum.imag
+
+    def product(x: jax.Array) -> Sequence[jax.Array]:
+        """XLA does not split an FFT along the batch: each device would transform all of it."""
+        phase = 2 * np.pi * np.outer(np.arange(len(taper)), np.fft.rfftfreq(len(taper))[bins])
+        basis = np.hstack([np.cos(phase), np.sin(phase)]).astype(x.dtype)
+        # Weak bins lie orders of magnitude below strong ones, which bfloat16 products would bury.
+        return jnp.split(jnp.matmul(x, basis, precision="highest"), 2, axis=-1)
+
+    return pick(
+        partial(power, fft),
+        jnp.asarray(eeg, jnp.result_type(eeg, jnp.float32)),
+        split=partial(power, product),
+        kernel=partial(spectra, taper=taper, bins=bins, hop=hop, floor=floor),
+    )
 
 
 def frames(signal: jax.Array, length: int, hop: int) -> jax.Array:

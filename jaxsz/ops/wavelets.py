@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-import einops
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,9 +33,8 @@ def wavelet_step(x: jax.Array) -> Sequence[jax.Array]:
 
     def plain(x: jax.Array) -> Sequence[jax.Array]:
         wrapped = jnp.pad(x, [(0, 0), (3, 3), (0, 0)], "wrap")
-        taps = jnp.array([DB4_LOW_PASS, DB4_HIGH_PASS]).T[:, None]
-        halves = plain_convolve(wrapped, jnp.tile(taps, x.shape[2]), "VALID", 2)
-        return list(einops.rearrange(halves, "b t (map half) -> half b t map", half=2))
+        kernels = (np.tile(taps, (x.shape[2], 1, 1)).T for taps in (DB4_LOW_PASS, DB4_HIGH_PASS))
+        return [plain_convolve(wrapped, jnp.asarray(kernel), "VALID", 2) for kernel in kernels]
 
     return pick(plain, x, cpu=partial(wavelets.step, DB4_LOW_PASS, DB4_HIGH_PASS))
 

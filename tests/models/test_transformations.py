@@ -20,6 +20,7 @@ TINY = {
     "eegwavenet": (448, {}),
     "hdn": (512, {"filters": (3,), "kernels": (4,), "gate_layers": 2, "recurrent_layers": 1}),
     "multiview": (128, {"filters": (2,)}),
+    "segmenter": (4096, {}),
     "stft-cnn": (128, {"filters": (2,)}),
 }
 

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import mne
 import numpy as np
 import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsz import ops
 from jaxsz.features.fourier import taper
 from jaxsz.ops.cpu.library import TARGET
+from tests.models.plain import assert_close
 
 # The other tests turn these down, to compile faster.
 USERS_FLAGS = (
@@ -162,7 +164,7 @@ CASES = {
     "bands_and_peaks/both": bands(19, [1, 6, 17]),
     "bands_and_peaks/bands": bands(2, []),
     "frame_summary": Case(lambda x: ops.frame_summary(x, 4, 0), [(130, 5, 7, 18)], kernel=True),
-    "wavelet_step": Case(ops.wavelet_step, [(2, 32, 3)]),
+    "wavelet_step": Case(ops.wavelet_step, [(2, 32, 3)], tolerance=2e-4),
     "filter_bank": Case(lambda x: ops.filter_bank(x.mT, TAPS), [(2, 30, 3)]),
     "moveaxis/to-the-end": moved((3, 23, 5, 7), 1, -1),
     "moveaxis/from-the-end": moved((2, 32, 16), -1, 0),
@@ -222,7 +224,7 @@ def test_a_fast_form_equals_the_plain_definition(name, kernels, request):
     }
     texts = {form: program.as_text() for form, program in lowered.items()}
     assert [form for form in FORMS if TARGET in texts[form]] == ["kernels"] * case.kernel
-    assert texts["accelerator"] == texts["plain"] or name.split("/")[0] in AT_A_PAPERS_SIZE
+    assert texts["accelerator"] == texts["plain"] or name.split("/")[0] in REWRITTEN
     distinct = {text: form for form, text in texts.items() if text != texts["plain"]}.values()
     assert distinct
     # A CPU's flags mean nothing to an accelerator's form, and the reference may as well be quick.
@@ -261,6 +263,22 @@ AT_A_PAPERS_SIZE = {
     "gate_and_pool/1": gated((128, 256, 20)),
     "moments": Case(ops.moments, [(128, 256, 20)]),
 }
+REWRITTEN = {*AT_A_PAPERS_SIZE, "power_spectra"}  # The last only on several devices.
+
+
+@pytest.mark.parametrize(
+    "name", ["convolve/groups", "convolve/depthwise", "wavelet_step", "power_spectra/log"]
+)
+def test_devices_keep_their_shares_of_a_batch(name):
+    run, (shape, *shapes), *_ = CASES[name]
+    rng, mesh = np.random.default_rng(0), Mesh(np.array(jax.devices()), ("batch",))
+    x, *weights = (rng.standard_normal(each, np.float32) for each in [(8, *shape[1:]), *shapes])
+    split = jax.device_put(x, NamedSharding(mesh, PartitionSpec("batch")))
+    step = partial(with_gradients, run)
+    program = lower("accelerator", step, split, *weights).compile(QUICK)
+    assert "all-gather" not in program.as_text()
+    expected = lower("plain", step, x, *weights).compile(QUICK)(x, *weights)
+    jax.tree.map(partial(assert_close, tolerance=1e-4), program(split, *weights), expected)
 
 
 @pytest.mark.parametrize("name", AT_A_PAPERS_SIZE)

@@ -10,13 +10,6 @@ Convolve = Callable[..., jax.Array]
 _BLOCK = 32
 
 
-def by_group(convolve: Convolve, x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """Each group alone, since there is no fast gradient for a grouped convolution."""
-    groups = x.shape[-1] // kernel.shape[-2]
-    parts = zip(jnp.split(x, groups, -1), jnp.split(kernel, groups, -1), strict=True)
-    return jnp.concatenate([convolve(*part) for part in parts], -1)
-
-
 def by_phase(convolve: Convolve, stride: int, x: jax.Array, kernel: jax.Array) -> jax.Array:
     """With the samples of each stride as maps the stride is one, for a far faster gradient."""
 
