@@ -50,10 +50,9 @@ def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME", stride: int
         return plain(x, kernel)
     if maps < x.shape[-1]:
         # One convolution a group: for the gradient of a grouped one, XLA gathers a split batch.
-        parts = (jnp.split(each, x.shape[-1] // maps, -1) for each in (x, kernel))
-        return jnp.concatenate(
-            [convolve(*p, padding, stride) for p in zip(*parts, strict=True)], -1
-        )
+        groups = x.shape[-1] // maps
+        pairs = zip(jnp.split(x, groups, -1), jnp.split(kernel, groups, -1), strict=True)
+        return jnp.concatenate([convolve(*pair, padding, stride) for pair in pairs], -1)
     if stride > 1:
         by_phase = partial(rewrites.by_phase, convolve, stride)
         return pick(plain, x, kernel, cpu=by_phase if padding == "VALID" else None)
