@@ -47,6 +47,9 @@ def _table(metrics: Metrics) -> list[str]:
     ]
     for part in ("test", "target"):
         columns[part] = [_score(trial[part]) if trial["rank"] else None for trial in trials]
+    columns[f"test - trial {metrics['control']} (95%)"] = [
+        _difference(trial["difference"]) for trial in trials
+    ]
     texts = [[name, *map(_text, values)] for name, values in columns.items()]
     texts = [[cell.ljust(max(map(len, each))) for cell in each] for each in texts if any(each[1:])]
     return ["  " + "  ".join(row).rstrip() for row in zip(*texts, strict=True)]
@@ -66,6 +69,13 @@ def _score(scores: Metrics | None) -> str | None:
     if not scores or scores["score"] is None:
         return None
     return f"{scores['score']:.3f}" + ("" if scores["sd"] is None else f" ± {scores['sd']:.3f}")
+
+
+def _difference(difference: Metrics | None) -> str | None:
+    if not difference:
+        return None
+    ends = " to ".join(f"{end:+.3f}" for end in difference["interval"] or ())
+    return f"{difference['mean']:+.3f}" + (ends and f" ({ends})")
 
 
 def _text(value: Any) -> str:

@@ -34,6 +34,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "adapts": (str, ""),
     "small": (bool, False),
     "rank_by": (str, "window.auroc"),
+    "control": (Index, 0),
     "folds": (Annotated[int, Bounds(1, MOST_RUNS)], 1),
     "initialisations": (Annotated[int, Bounds(1, MOST_RUNS)], 1),
     "at_once": (Index, 0),
@@ -83,6 +84,7 @@ class Definition:
 
     Attributes:
         trials: All of them or, for a search, one with the settings that are not searched.
+        control: The number of the trial that the others are compared with.
         adapts: The run that every trial adapts, if they do not start from a recipe.
         at_once: The most runs in a population; 0 for as many as fit.
         memory_gb: What a population may take of a device; 0 to ask the device.
@@ -94,6 +96,7 @@ class Definition:
     repeats: tuple[Repeat, ...]
     folds: int
     rank_by: str
+    control: int
     adapts: Run | None
     at_once: int
     memory_gb: float
@@ -172,7 +175,10 @@ def _define(table: dict[str, Any], changes: Settings, folder: Path) -> Definitio
         if len({repeat.split for repeat in repeats}) > 1 or repeats[0].seed != parent.config.seed:
             raise InputError("Adaptation keeps its run's split: remove seeds and folds.")
         repeats = tuple(repeat._replace(fold=parent.record.fold) for repeat in repeats)
-    _check_size((search.trials if search else len(trials)) * len(repeats))
+    count = search.trials if search else len(trials)
+    _check_size(count * len(repeats))
+    if options["control"] >= count:
+        raise InputError(f"control={options['control']} is no trial: give 0 to {count - 1}.")
     return Definition(
         description=options["description"],
         trials=trials,
@@ -180,6 +186,7 @@ def _define(table: dict[str, Any], changes: Settings, folder: Path) -> Definitio
         repeats=repeats,
         folds=parent.config.folds if parent else options["folds"],
         rank_by=check_measure(options["rank_by"]),
+        control=options["control"],
         adapts=parent,
         at_once=options["at_once"],
         memory_gb=options["memory_gb"],

@@ -12,6 +12,7 @@ from jaxsz.runs import record
 from jaxsz.runs.files import read_json
 from jaxsz.sweeps import scores
 from jaxsz.sweeps.definition import Definition, Trial
+from jaxsz.sweeps.difference import paired_difference
 from jaxsz.sweeps.ledger import BEST, Ledger, RunId
 
 logger = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ def rank(definition: Definition, ledger: Ledger, trials: Mapping[int, Trial]) ->
     ranked.sort(key=lambda row: (-_merit(row["validation"], measure), row["trial"]))
     for place, row in enumerate(ranked, 1):
         row["rank"] = place
+    _compare(definition, trials, ranked)
 
     winner, numbers = ranked[0], sorted(row["trial"] for row in ranked)
     chosen = _choose_in_each_split(definition, numbers, finished, measure)
@@ -62,6 +64,7 @@ def rank(definition: Definition, ledger: Ledger, trials: Mapping[int, Trial]) ->
         **{key: finished[RunId(winner["trial"], 0)][key] for key in _FACTS},
         "shares_patients": any(metrics["shares_patients"] for metrics in finished.values()),
         "rank_by": measure,
+        "control": definition.control,
         "splits": [{"seed": seed, "fold": fold} for seed, fold in splits],
         "initialisations": len(definition.repeats) // len(splits),
         "varied": list(dict.fromkeys(key for trial in trials.values() for key in trial.settings)),
@@ -102,7 +105,26 @@ def _row(trial: Trial, ledger: Ledger, finished: Mapping[RunId, Metrics], measur
         "validation": scores.combine([finished[run]["validation"] for run in runs], measure),
         "test": scores.combine([finished[run] for run in runs], measure),
         "target": scores.combine([each["target"] for each in ended if "target" in each], measure),
+        "difference": None,
     }
+
+
+def _compare(definition: Definition, trials: Mapping[int, Trial], ranked: list[Metrics]) -> None:
+    """Gives each finished trial its test score's difference from the control's."""
+    control = next((row for row in ranked if row["trial"] == definition.control), None)
+    if control is None:
+        logger.warning(
+            "Trial %d did not finish, so nothing is compared with it. Give control=%d or another.",
+            definition.control,
+            ranked[0]["trial"],
+        )
+        return
+    splits, folds = [repeat.split for repeat in definition.repeats], definition.folds
+    share = 1 / folds if folds > 1 else trials[definition.control].config.data.test_share
+    for row in ranked:
+        if row is not control and row["task"] == control["task"]:
+            scores = row["test"]["scores"], control["test"]["scores"]
+            row["difference"] = paired_difference(*scores, splits, share)
 
 
 def _choose_in_each_split(

@@ -28,6 +28,10 @@ def _row(trial: Metrics, metrics: Metrics) -> dict[str, Any]:
     parts = {part: trial[part] or {} for part in ("validation", "test", "target")}
     for part, scores in parts.items():
         row |= {part: scores.get("score"), f"{part}.sd": scores.get("sd")}
+    difference = trial["difference"] or {}
+    low, high = difference.get("interval") or (None, None)
+    row |= {"difference": difference.get("mean"), "difference.low": low, "difference.high": high}
+    row["control"] = metrics["control"] if difference else None
     for part, scores in parts.items():
         for block, names in MEASURES.items():
             row |= {f"{part}.{block}.{name}": scores.get(block, {}).get(name) for name in names}

@@ -66,6 +66,20 @@ def test_the_neighbour_of_a_diverged_trial_equals_a_cross_validation(table, corp
     assert rows[2]["test"]["score"] == pytest.approx(alone["window"]["auroc"], abs=1e-3)
 
 
+def test_a_finished_sweep_compares_any_two_trials(table, corpus, tmp_path, capsys):
+    file, out, metrics = table
+    copy = shutil.copytree(out, tmp_path / "copy")
+    command = ["sweep", str(file), f"--data={corpus}", f"--out={copy}", "train.devices=1"]
+    scores = {row["trial"]: row["test"]["score"] for row in metrics["trials"] if row["rank"]}
+    assert main([*command, "control=3"]) == 0
+    assert f"{scores[2] - scores[3]:+.3f} (" in capsys.readouterr().out
+    with (copy / "table.csv").open(encoding="utf-8") as text:
+        rows = {row["trial"]: row for row in csv.DictReader(text)}
+    assert float(rows["0"]["difference"]) == pytest.approx(scores[0] - scores[3])
+    assert rows["1"]["difference"] == rows["3"]["difference"] == ""
+    assert main([*command, "control=4"]) == 2
+
+
 def test_validation_alone_decides_the_order(table, corpus, tmp_path):
     file, out, metrics = table
     copy = shutil.copytree(out, tmp_path / "copy")
