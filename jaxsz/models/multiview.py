@@ -51,20 +51,19 @@ class MultiView(StftModel):
         target = images / 4 + 0.5
         batch, n_channels, *size = target.shape
         codes, error, activity = [], jnp.zeros(batch), jnp.zeros(batch)
-        n_present = jnp.maximum(mask.sum(1), 1)
 
         if self.view != "c":
             code, logits = self._autoencoder("cross")(ops.moveaxis(images, 1, -1), train)
             logits = ops.moveaxis(logits, -1, 1)
-            error += _channel_errors(logits, target, mask).sum(1) / n_present
+            error += _error(logits, target, mask)
             activity += code.mean(1)
             codes.append(code)
         if self.view != "s":
             code, logits = self._autoencoder("intra")(images.reshape(-1, *size, 1), train)
             logits = logits.reshape(target.shape)
             code = code.reshape(batch, n_channels, -1) * mask[..., None]
-            error += _channel_errors(logits, target, mask).sum(1)
-            activity += code.mean(2).sum(1) / n_present
+            error += _error(logits, target, mask)
+            activity += code.mean(2).sum(1) / jnp.maximum(mask.sum(1), 1)
             if train:
                 code = keep_active_channels(code, mask, self.alpha, self.axis_name)
             codes.append(code.reshape(batch, -1))
@@ -132,7 +131,11 @@ def keep_active_channels(
     return codes * weight[..., None].astype(codes.dtype)
 
 
-def _channel_errors(logits: jax.Array, target: jax.Array, mask: jax.Array) -> jax.Array:
-    """Mean binary cross-entropy of each channel's image, `[batch, channel]`; 0 where missing."""
+def _error(logits: jax.Array, target: jax.Array, mask: jax.Array) -> jax.Array:
+    """A view's binary cross-entropy, `[batch]`: the mean over the channels that are present.
+
+    The paper's equation 4 sums over the channels in both views, so they weigh the same here too.
+    """
     logits = logits.astype(jnp.float32)
-    return jnp.where(mask, (ops.softplus(logits) - target * logits).mean((2, 3)), 0)
+    errors = (ops.softplus(logits) - target * logits).mean((2, 3))
+    return jnp.where(mask, errors, 0).sum(1) / jnp.maximum(mask.sum(1), 1)

@@ -60,7 +60,7 @@ def test_reconstruction_is_the_cross_entropy_of_targets_in_the_unit_range(kind, 
     target, made = np.asarray(output.views["input"]), np.asarray(output.views["reconstruction"])
     assert 0 <= target.min() < target.max() <= 1
     errors = -(xlogy(target, made) + xlogy(1 - target, 1 - made)).mean((2, 3)) * mask
-    expected = errors.sum(1) / (mask.sum(1) if view == "s" else 1)
+    expected = errors.sum(1) / mask.sum(1)  # For either view, so that the two weigh the same.
     np.testing.assert_allclose(output.penalties["reconstruction"], model.beta2 * expected, 1e-4)
     assert ("sparsity" in output.penalties) == (kind == "ssda")
     # The channel-aware module acts in training only.

@@ -124,7 +124,7 @@ class MultiViewTwin(_StftTwin):
         intra = intra.unflatten(0, target.shape[:2])
         if self.training:
             error = functional.binary_cross_entropy_with_logits
-            penalty = error(whole, target) + n_channels * error(each.view(target.shape), target)
+            penalty = error(whole, target) + error(each.view(target.shape), target)
             penalty = model.beta2 * penalty
             if model.kind == "ssda":
                 penalty = penalty + model.sparsity * (cross.mean() + intra.mean())
