@@ -58,6 +58,7 @@ class Train:
     clip_norm: NonNegative = 0.0
     schedule: Literal["constant", "cosine"] = "constant"
     balanced: bool = True
+    unlabelled: bool = True
     eval_every: Index = 0
     validation_windows: Index = 0
     patience: Count = 30
@@ -88,6 +89,9 @@ class Adapt:
     method: Literal["reversal", "alternation"] = "reversal"
     strength: NonNegative = 1.0
     seizure_share: Share = 0.01
+    anchor: bool = True
+    statistics: bool = True
+    stage: Literal["all", "last"] = "all"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -132,7 +132,7 @@ class Model(nn.Module):
 
     @nn.nowrap
     def stages(self) -> tuple[Stage, ...]:
-        """The stages of training, in order. Adaptation freezes what the last one does."""
+        """The stages of training, in order. Adaptation repeats them."""
         return (Stage(),)
 
     @nn.nowrap

@@ -88,6 +88,8 @@ def _statement(result: Scored, record: Record | None) -> str:
         text = f"The model was trained on {source} and tested on {tested}{where}{unseen}."
     if metrics["adapted_to"]:
         text += f" It was adapted to “{metrics['adapted_to']}” without labels."
+    if reason := metrics.get("adaptation_undone"):
+        text += f" That was undone, and the source's weights were kept. {reason}"
     return text
 
 

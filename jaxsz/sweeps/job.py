@@ -181,6 +181,7 @@ class Job:
                     take(fitted.weights, places),
                     [members[index] for index in kept],
                     scores.mean_of(places),
+                    [fitted.undone[place] for place in places],
                 )
         self._end(
             seat, "finished", **self._score_target(Run(folder)) if self._inputs.target else {}

@@ -42,7 +42,7 @@ def abstract_step(
 def network_bytes(config: Config, spec: Spec, *, adapting: bool = False) -> int:
     """What one more network in a population takes of each device, estimated from above."""
     stages, needs = network.build_model(config, spec).stages(), []
-    for stage in stages[-1:] if adapting else stages:
+    for stage in stages:
         program, state, batch = abstract_step(config, spec, stage, adapting=adapting)
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
         jaxpr = jax.make_jaxpr(functools.partial(train_step, program))(state, batch).jaxpr

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from data_pipeline.errors import InputError
 from data_pipeline.places import staged
 from data_pipeline.store.dataset import Dataset
@@ -19,7 +21,13 @@ from jaxsz.training.folders import describe_data
 from jaxsz.training.single import origin_of, train_run
 
 # The source's validation patients cannot tell what serves the target, so the last step counts.
-_DEFAULTS = {"train.steps": 300, "train.monitor": "last", "train.init": "", "train.weights": ""}
+_DEFAULTS = {
+    "train.steps": 150,
+    "train.schedule": "cosine",
+    "train.monitor": "last",
+    "train.init": "",
+    "train.weights": "",
+}
 _FREE_SECTIONS = ("train.", "adapt.", "loss.", "augment.", "events.")
 
 
@@ -33,7 +41,8 @@ def adapt(
 ) -> Run:
     """Trains a copy of `run` further, until its embeddings of source and target look alike.
 
-    The target's labels are never used, neither to stop nor for the threshold.
+    The target's labels are never used, neither to stop nor for the threshold. If the model
+    flips or drifts, the new run has `run`'s weights, and `metrics["adaptation_undone"]` says why.
 
     Args:
         run: A finished run.
@@ -69,9 +78,11 @@ def plan_adaptation(
         raise InputError(
             f"{unlabelled.name} has no recording as long as a window. Give longer ones."
         )
+    _, patients = np.unique([r.patient for r in unlabelled.recordings], return_inverse=True)
     experiment = dataclasses.replace(
         plan_experiment(config, dataset, record.fold, tasks=record.tasks, parent=record),
         target=windows,
+        target_patients=patients[windows.recording],
         target_name=unlabelled.name,
         target_paths=absolute(target),
     )

@@ -8,6 +8,9 @@ import optax
 from jaxsz.layers import reverse_gradient
 from jaxsz.parallel.mesh import Tree
 
+TARGET_STATISTICS = "target_stats"
+"""While a model adapts, its weights may hold the target's "batch_stats" beside the source's."""
+
 _CRITIC_OPTIMIZER = optax.adam(1e-3)
 
 
@@ -20,6 +23,14 @@ class Critic(nn.Module):
     def __call__(self, embedding: jax.Array) -> jax.Array:
         hidden = nn.relu(nn.Dense(self.width)(embedding.astype(jnp.float32)))
         return nn.Dense(1)(nn.relu(nn.Dense(self.width)(hidden)))[:, 0]
+
+
+def for_target(weights: Tree) -> Tree:
+    """The weights as they read the target, which is how a run saves them."""
+    weights = dict(weights)
+    if TARGET_STATISTICS in weights:
+        weights["batch_stats"] = weights.pop(TARGET_STATISTICS)
+    return weights
 
 
 def init_critic(key: jax.Array, features: int) -> Tree:

@@ -29,6 +29,8 @@ class Experiment:
     Attributes:
         parent: The record of the run whose weights this one starts from.
         target: Unlabelled windows to adapt to.
+        target_patients: For each of them, a number that stands for its patient.
+        target_guesses: For each of them, the class that the source model takes it for.
     """
 
     dataset: Dataset
@@ -39,6 +41,8 @@ class Experiment:
     test: Part
     parent: Record | None = None
     target: Windows | None = None
+    target_patients: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    target_guesses: np.ndarray | None = None
     target_name: str | None = None
     target_paths: list[str] | None = None
 

@@ -21,6 +21,7 @@ from jaxsz.runs import network
 from jaxsz.runs.network import Batch, Load
 from jaxsz.runs.parts import Part
 from jaxsz.runs.scorers import load_windows
+from jaxsz.training.domains import for_target
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.length import validation_size
 from jaxsz.training.population import blank_batch, take
@@ -52,6 +53,7 @@ class Feed:
         self.validation: Part = experiment.validation.balanced_sample(
             validation_size(config, experiment), config.seed
         )
+        self._guesses = experiment.target_guesses if config.adapt.anchor else None
         self._drawn, kinds = np.arange(len(windows)), self._train.main_labels
         if train.strip_seconds:
             strips = _strips(config, model, windows)
@@ -60,13 +62,15 @@ class Feed:
             _, patients = np.unique([r.patient for r in experiment.dataset.recordings], False, True)
             self._drawn, kinds = favoured(strips.labels(kinds), patients[windows.recording])
             if self._target is not None:
-                self._target = _strips(config, model, self._target).windows
+                strips = _strips(config, model, self._target)
+                self._target = strips.windows
+                self._guesses = None if self._guesses is None else strips.labels(self._guesses)
         self._plan = BatchPlan(
             kinds,
             train.batch_size,
             config.seed,
             train.balanced,
-            unlabelled_share=_unlabelled_share(self._train, model, weights),
+            unlabelled_share=train.unlabelled * _unlabelled_share(self._train, model, weights),
         )
         sources = [self.validation.windows, windows]
         if self._target is not None:
@@ -79,9 +83,13 @@ class Feed:
         room = room if placement.hosts == 1 else 0
         drawn = steps * train.batch_size if program.augmentation is None else 0
         self._in_memory = len(windows) < drawn and sum(map(len, sources)) <= room
-        cached = functools.partial(_encode_all, model, take(weights, [0]), train.batch_size)
-        self.load_validation = (cached if len(sources[0]) <= room else load_windows)(sources[0])
-        self._loads = [(cached if self._in_memory else load_windows)(w) for w in sources[1:]]
+        first = take(weights, [0])
+        readers = [first, first, for_target(first)]
+        keeps = [len(sources[0]) <= room, self._in_memory, self._in_memory]
+        self.load_validation, *self._loads = (
+            _encode_all(model, reader, train.batch_size, source) if keep else load_windows(source)
+            for source, reader, keep in zip(sources, readers, keeps, strict=False)
+        )
 
     def batches(self, start: int, stop: int) -> Generator[Batch, None, None]:
         """Close it, to end its threads."""
@@ -102,11 +110,11 @@ class Feed:
             return batch
         ones = np.ones(len(rows), np.float32)
         batch |= {"domain": 0 * ones, "weight": self._own(self._source_weights(all_rows))}
-        target = self._loads[1](self._own(self._target_plan.rows(step))) | {
-            "labels": {name: np.full_like(values, -1) for name, values in labels.items()},
-            "domain": ones,
-            "weight": ones,
-        }
+        rows = self._own(self._target_plan.rows(step))
+        guessed = {name: np.full_like(values, -1) for name, values in labels.items()}
+        if self._guesses is not None:
+            guessed[self._train.tasks[0].name][:] = self._guesses[rows]
+        target = self._loads[1](rows) | {"labels": guessed, "domain": ones, "weight": ones}
         return jax.tree.map(self._interleave, batch, target)
 
     def _own(self, rows: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From trained weights to a finished run: calibration, threshold, and only then the test."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxsz.config import Config
@@ -14,6 +15,7 @@ from jaxsz.runs.parts import Data
 from jaxsz.runs.record import WEIGHTS, Record
 from jaxsz.runs.seen import qualified_ids
 from jaxsz.runs.weights import write_weights
+from jaxsz.training.domains import for_target
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.scoring import Logits
 
@@ -28,11 +30,12 @@ def finish_run(
     weights: Tree,
     members: list[Settings],
     scores: tuple[Logits, Logits],
+    undone: Sequence[str | None] = (),
 ) -> None:
     """Writes the rest of a claimed folder.
 
     `members` has the candidates of each of `weights`, and `scores` their mean logits of the
-    validation and the test windows.
+    validation and the test windows. `undone` says why any of them is the source's, after `adapt`.
     """
     if not is_primary():
         return
@@ -73,6 +76,8 @@ def finish_run(
     metrics = results.measure(config, record, dataset, tested, shared=config.split == "windows")
     summary = summarise(validated, config.events, record.threshold, points=points)
     metrics["validation"] = {key: summary[key] for key in _VALIDATION_KEYS if key in summary}
-    write_weights(folder / WEIGHTS, weights)
+    if experiment.target is not None:
+        metrics["adaptation_undone"] = next(filter(None, undone), None)
+    write_weights(folder / WEIGHTS, for_target(weights))
     record.write(folder)
     results.write(folder, tested, metrics | {"members": members, "threshold_choice": choice})

@@ -27,6 +27,7 @@ from jaxsz.training.journal import Journal
 from jaxsz.training.length import evaluation_interval, total_steps
 from jaxsz.training.standings import Row, Standing
 from jaxsz.training.step import State
+from jaxsz.training.target import guard, is_mixed, study_target
 from jaxsz.training.validation import validate
 
 logger = logging.getLogger(__name__)
@@ -52,10 +53,11 @@ class Thinned(Exception):
 
 @dataclass(frozen=True)
 class Fitted:
-    """Each trial's best weights `[trial, ...]`, and its history."""
+    """Each trial's best weights `[trial, ...]`, its history, and why any adaptation was undone."""
 
     weights: Tree
     standings: list[Standing]
+    undone: list[str | None]
 
 
 def fit(
@@ -66,12 +68,18 @@ def fit(
     prune: Prune | None = None,
 ) -> Fitted:
     """Trains `trials`, which differ in traced settings only, from `weights` or a checkpoint."""
+    source = weights
+    if experiment.target is not None:
+        experiment, weights = study_target(trials[0], experiment, weights)
     loop = _Loop(trials, experiment, folder, prune)
     with contextlib.closing(loop.checkpoints), contextlib.closing(loop.journal):
         for index in range(loop.first_stage, len(loop.stages)):
             weights = loop.run_stage(index, weights)
     hosts.from_primary(lambda: places.publish(folder))  # The journal's last lines.
-    return Fitted(weights, loop.standings)
+    if experiment.target is None:
+        return Fitted(weights, loop.standings, [None] * len(trials))
+    weights, undone = guard(trials[0], experiment, source, weights)
+    return Fitted(weights, loop.standings, undone)
 
 
 def copy_checkpoint(source: Path, target: Path, trials: Sequence[int]) -> None:
@@ -88,9 +96,10 @@ def copy_checkpoint(source: Path, target: Path, trials: Sequence[int]) -> None:
 
 
 def plan_stages(config: Config, experiment: Experiment) -> list[tuple[Stage, range]]:
-    """Each stage with its steps, at least one. Adaptation goes on with the last stage."""
+    """Each stage with its steps, at least one."""
     stages = network.build_model(config, experiment.spec).stages()
-    stages = stages if experiment.target is None else stages[-1:]
+    if experiment.target is not None and config.adapt.stage == "last":
+        stages = stages[-1:]
     ends = np.cumsum([stage.share for stage in stages])
     plan, start, steps = [], 0, total_steps(config, experiment)
     for stage, end in zip(stages, ends / ends[-1] * steps, strict=True):
@@ -134,6 +143,9 @@ class _Loop:
             axis_name=placement.axis_name,
             adapting=self.experiment.target is not None,
         )
+        if self.experiment.target is not None:
+            mixed = is_mixed(self.experiment.tasks[0], self.config.adapt.seizure_share)
+            program = dataclasses.replace(program, mixed_target=mixed)
         state = population.initial_state(
             self.trials, program, weights, stage=index, steps=len(steps)
         )

@@ -41,7 +41,7 @@ class Scores(NamedTuple):
         return jax.tree.map(lambda logits: logits[:, list(networks)].mean(1), tuple(self))
 
 
-class _EachNetwork(NetworkScorer):
+class EachNetwork(NetworkScorer):
     def combine(self, results: list[Tree]) -> Tree:
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), network.join_rows(results))
 
@@ -52,7 +52,7 @@ def score_networks(folder: Path, config: Config, experiment: Experiment, weights
         count, scorer = 1, make_scorer(config, experiment.spec, weights)
     else:
         count = len(jax.tree.leaves(weights)[0])
-        scorer = _EachNetwork(config, experiment.spec, weights, place(config, count))
+        scorer = EachNetwork(config, experiment.spec, weights, place(config, count))
     # Named for the weights, since a run whose checkpoint was deleted may end with others.
     name = hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(weights)))
     kept = folder / _BLOCKS / name.hexdigest()[:12]

@@ -97,14 +97,16 @@ def train_run(
             logger.info("%s is finished already, and stays as it is.", folder)
             return
         _announce(config, experiment)
+        undone = []
         if is_baseline:
             weights = _fit_baseline(config, experiment, folder)
         else:
             fitted = fit(trials, experiment, weights, folder)
             kept = choose_members(config, members, fitted.standings)
             weights, members = take(fitted.weights, kept), [members[index] for index in kept]
+            undone = [fitted.undone[index] for index in kept]
         scores = score_networks(folder, config, experiment, weights).mean_of(range(len(members)))
-        finish_run(folder, config, experiment, data, weights, members, scores)
+        finish_run(folder, config, experiment, data, weights, members, scores, undone)
         discard_blocks(folder)
 
 

@@ -9,7 +9,7 @@ import optax
 
 from jaxsz.augment import Augment, augment
 from jaxsz.losses import Term, cross_entropy
-from jaxsz.models import Model
+from jaxsz.models import Model, Output
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs.network import Batch, apply
 from jaxsz.training import domains
@@ -51,6 +51,7 @@ class Program:
     accumulate: int = 1
     augmentation: Augment | None = None
     adaptation: str | None = None
+    mixed_target: bool = True
 
     def trainable(self, params: Tree) -> Tree:
         return {name: value for name, value in params.items() if name not in self.frozen}
@@ -138,16 +139,16 @@ def _loss(
         )
         batch = batch | {"eeg": eeg, "mask": mask}
     weights = state.weights | {"params": state.weights["params"] | params}
-    output, changed = apply(
-        model, weights, batch, train=True, rngs={"dropout": dropout_key}, mutable=["batch_stats"]
-    )
+    if domains.TARGET_STATISTICS in weights:
+        output, changed = _forward_by_domain(program, weights, batch, dropout_key)
+    else:
+        output, changed = _forward(model, weights, batch, dropout_key)
     statistics = {
         collection: state.weights[collection] | program.trainable(values)
         for collection, values in changed.items()
         if values
     }
 
-    output = output._replace(views=None)
     targets = {name: batch[name] for name in ("labels", "domain", "weight") if name in batch}
     if model.dense:  # A strip has a label for each step, and the output a row.
         steps = len(output.embedding) // len(batch["mask"])
@@ -172,6 +173,36 @@ def _loss(
         )
         loss += term
     return loss, (statistics, metrics)
+
+
+def _forward(model: Model, weights: Tree, batch: Batch, key: jax.Array) -> tuple[Output, Tree]:
+    """The output in training, and the collections that it changes."""
+    output, changed = apply(
+        model, weights, batch, train=True, rngs={"dropout": key}, mutable=["batch_stats"]
+    )
+    return output._replace(views=None), changed
+
+
+def _forward_by_domain(
+    program: Program, weights: Tree, batch: Batch, key: jax.Array
+) -> tuple[Output, Tree]:
+    """The same, with each domain's own statistics. Rows of source and target take turns."""
+    model, pairs, keys = program.model, len(batch["mask"]) // 2, jax.random.split(key)
+    halves = [
+        jax.tree.map(lambda x, i=i: x.reshape(pairs, 2, *x.shape[1:])[:, i], batch) for i in (0, 1)
+    ]
+    source, changed = _forward(model, weights, halves[0], keys[0])
+    if program.mixed_target:
+        target, own = _forward(model, domains.for_target(weights), halves[1], keys[1])
+        changed = changed | {domains.TARGET_STATISTICS: own["batch_stats"]}
+    else:  # Normalised by itself, a batch of plain background would look half seizure.
+        target = apply(model, domains.for_target(weights), halves[1])._replace(views=None)
+
+    def interleave(*both: jax.Array) -> jax.Array:
+        rest = both[0].shape[1:]  # A strip has several rows, which stay together.
+        return jnp.stack([x.reshape(pairs, -1, *rest) for x in both], 1).reshape(-1, *rest)
+
+    return jax.tree.map(interleave, source, target), changed
 
 
 def supervised_loss(

@@ -18,11 +18,13 @@ from jaxsz.models import Stage
 from jaxsz.parallel.mesh import Placement
 from jaxsz.recipes import load_recipe
 from jaxsz.runs.parts import open_data
+from jaxsz.training.adaptation import plan_adaptation
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.experiment import plan_experiment
 from jaxsz.training.feed import Feed
-from jaxsz.training.population import make_program
+from jaxsz.training.population import make_program, take
 from jaxsz.training.standings import Standing
+from jaxsz.training.target import guard, study_target
 from tests.steps import assert_trees_close
 
 pytestmark = pytest.mark.xdist_group("trained")
@@ -251,6 +253,23 @@ def test_adaptation_never_reads_the_targets_labels(trained, tmp_path):
     assert all(np.isfinite(row["domain_loss"]) for row in history(first.path))
     with pytest.raises(InputError, match="cannot change seed"):
         jaxsz.adapt(trained, scrambled, tmp_path / "run3", {"seed": 4})
+
+
+@pytest.mark.parametrize(("share", "fault"), [(0.3, "flipped"), (0.01, "drifted")])
+def test_the_guard_undoes_one_network_and_leaves_its_neighbour(
+    trained, corpus, caplog, share, fault
+):
+    config = load_recipe(trained.config, {"adapt.seizure_share": share})
+    experiment, _ = plan_adaptation(config, trained, open_data(corpus, config), corpus)
+    source = take(trained.weights, [0, 0])
+    experiment, _ = study_target(config, experiment, source)
+    adapted = take(trained.weights, [0, 0])
+    for leaf in adapted["params"]["head"].values():
+        leaf[0], leaf[1] = 2 * leaf[0], -leaf[1]
+    kept, reasons = guard(config, experiment, source, adapted)
+    assert reasons[0] is None and fault in reasons[1] and "weights are kept" in caplog.text
+    assert_trees_close(take(kept, [0]), take(adapted, [0]), rtol=0)
+    assert_trees_close(take(kept, [1]), trained.weights, rtol=0)
 
 
 def test_source_windows_are_weighed_to_the_targets_share_of_seizure(trained, corpus):

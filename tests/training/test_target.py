@@ -1,0 +1,90 @@
+"""The target's guessed classes and its own statistics."""
+
+from types import SimpleNamespace
+
+import flax.linen as nn
+import numpy as np
+import pytest
+
+from data_pipeline.sampling.tasks import DETECTION, Task
+from jaxsz.models import Model, Output, register_model
+from jaxsz.parallel.mesh import Placement
+from jaxsz.recipes import load_recipe
+from jaxsz.runs import network
+from jaxsz.training import population, target
+from jaxsz.training.domains import TARGET_STATISTICS, for_target
+from tests.steps import make_batch, make_spec, take_steps
+
+
+@register_model("test-normalised")
+class Normalised(Model):
+    @nn.compact
+    def classify(self, features, mask, *, train):
+        x = nn.BatchNorm(not train, momentum=0.9, axis_name=self.axis_name, name="norm")(
+            features.std(1)
+        )
+        return Output({"detection": nn.Dense(2)(x)}, x)
+
+
+@pytest.fixture(scope="module")
+def start():
+    settings = {"model.name": "test-normalised", "data.sfreq": 32, "train.batch_size": 16}
+    config = load_recipe("eegnet", settings)
+    batch = make_batch(spec := make_spec(config), 16)
+    sample = {key: batch[key] for key in ("eeg", "mask")}
+    return config, spec, population.initial_weights([config], spec, sample), batch
+
+
+def windows(recording, onset):
+    return SimpleNamespace(recording=np.array(recording), onset=np.array(onset, float))
+
+
+def test_each_patient_gets_the_share_whatever_the_threshold_and_neighbours_count():
+    # The second patient is all over the threshold, and their lone 99 is next to a 1.
+    odds = np.array([-9, -7, -8, -6, 99, 1, 60, 70], np.float32)
+    logits, patients = np.stack([0 * odds, odds], 1), np.repeat([1, 0], 4)
+    where = windows([0, 0, 0, 0, 1, 1, 2, 2], [0, 20, 40, 60, 0, 2, 0, 2])
+    guesses = target.guess_classes(DETECTION, 0.5, logits, where, patients)
+    assert guesses.tolist() == [0, 1, 0, 1, 0, 0, 1, 1]
+    assert not target.guess_classes(DETECTION, 0.01, logits, where, patients).any()
+
+
+def test_a_guessed_seizure_has_its_likeliest_type():
+    logits, where = np.float32([[5, 0, 1], [5, 3, 2]]), windows([0, 1], [0, 0])
+    mixed = Task("type+background", ("bckg", "a", "b"), (1, 2))
+    types = Task("type", ("a", "b", "c"), (0, 1, 2))
+    assert target.guess_classes(mixed, 0.5, logits, where, np.zeros(2)).tolist() == [0, 1]
+    assert target.guess_classes(types, 0.5, -logits, where, np.zeros(2)).tolist() == [1, 2]
+
+
+def test_the_targets_statistics_are_its_moments_whatever_the_momentum(start):
+    config, spec, weights, batch = start
+
+    class Whole(list):
+        def gather(self, rows):
+            return batch["eeg"], batch["mask"]
+
+    found = target._statistics(config, network.build_model(config, spec), weights, Whole([0]))
+    features = batch["eeg"].astype(np.float32).std(1)
+    np.testing.assert_allclose(found["norm"]["mean"][0], features.mean(0), 1e-4)
+    np.testing.assert_allclose(found["norm"]["var"][0], features.var(0), 1e-3)
+
+
+def test_a_site_with_another_gain_and_offset_moves_the_trained_statistics_alike():
+    def moments(x):
+        return {"norm": {"mean": x.mean(), "var": x.var()}}
+
+    both = np.random.default_rng(0).normal([1, 4], [1, 3], (50, 2))
+    found = target.carry_over(moments(both), moments(both[:, 0]), moments(5 * both[:, 0] - 2))
+    assert found["norm"] == pytest.approx(moments(5 * both - 2)["norm"])
+
+
+@pytest.mark.parametrize("pmap", [False, True])
+def test_each_domain_updates_its_own_statistics_on_eight_devices(start, pmap):
+    config, spec, weights, _ = start
+    batch = make_batch(spec, 16, adapting=True) | {"domain": np.float32([0, 1] * 8)}
+    weights = weights | {TARGET_STATISTICS: weights["batch_stats"]}
+    after, _ = take_steps([config], spec, weights, [batch], Placement.create(16, pmap=pmap))
+    for domain, each in enumerate((after, for_target(after))):
+        mean = batch["eeg"][domain::2].astype(np.float32).std(1).mean(0)
+        np.testing.assert_allclose(each["batch_stats"]["norm"]["mean"][0], 0.1 * mean, 1e-4)
