@@ -2,28 +2,34 @@
 
     python experiments/results.py folds --data DATA --out DIR [RECIPE...]
     python experiments/results.py shuffled --data DATA --out DIR
-    python experiments/results.py adaptation --data DATA --out DIR
+    python experiments/results.py adaptation|background|reversal --data DATA --out DIR [RECIPE...]
+    python experiments/results.py claims --data DATA --out DIR [CLAIM...]
 
-DATA holds chbmit-excerpts and siena-excerpts. Finished runs in DIR are reused.
+DATA holds the excerpts, the backgrounds and bonn. Finished runs in DIR are reused.
 """
 
 import argparse
 import csv
 import logging
 import shutil
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+if not __package__:
+    sys.path[0] = str(Path(__file__).resolve().parents[1])
+
 import jaxsz
 from data_pipeline.corpora import read_corpus
 from data_pipeline.files.recording import open_recording
-from data_pipeline.simulate import write_corpus
+from experiments import shifts
+from experiments.claims import CLAIMS, HEADER
 from jaxsz.parallel.memory import keep_freed_memory
 
 CORPORA = ("chbmit-excerpts", "siena-excerpts")
-SEEDS = (0, 1, 2)
+ADAPTED = ("hdn-small", "eegnet-small")
 RECIPES = (
     *("detector", "eegnet", "tie-eegnet", "eegwavenet-small", "cestsenet-small", "dsmn-small"),
     *("crossmodal-small", "multiview-small", "stft-cnn-small", "hdn-small"),
@@ -55,41 +61,31 @@ def shuffled(data: Path, out: Path, recipes: Sequence[str]) -> None:
 
 
 def adaptation(data: Path, out: Path, recipes: Sequence[str]) -> None:
-    """AUROC on all of the target's patients, before and after adapting to their unlabelled EEG."""
-    out = out / "adaptation"
-    for site in "ab":
-        write_corpus(out / f"simulated-{site}", patients=12, recordings=1, minutes=5, site=site)
-    chbmit, siena = (data / name for name in CORPORA)
-    # The last number is the target's rough share of seizure, which follows from how it was made.
-    shifts = [
-        (chbmit, siena, 0.5),
-        (siena, chbmit, 0.5),
-        (out / "simulated-a", out / "simulated-b", 0.2),
+    """AUROC before and after adapting, on target patients that the adaptation did not see."""
+    rows = [
+        row for recipe in recipes or ADAPTED for row in shifts.between_corpora(recipe, data, out)
     ]
-    rows = []
-    for recipe in recipes or [QUICK_RECIPE]:
-        for source, target, share in shifts:
-            scores = [_adapt(recipe, source, target, share, seed, out) for seed in SEEDS]
-            cells = [
-                f"{column.mean():.3f} ({', '.join(f'{value:.2f}' for value in column)})"
-                for column in np.array(scores).T
-            ]
-            rows.append([f"`{recipe}`", f"{source.name} → {target.name}", *cells])
-    _print_table(["Recipe", "Shift", "Not adapted", "Adapted"], rows)
+    _print_table(HEADER, rows)
 
 
-def _adapt(
-    recipe: str, source: Path, target: Path, share: float, seed: int, out: Path
-) -> list[float]:
-    folder = out / recipe / f"{source.name}-{seed}"
-    # The 14 pairs that both corpora can derive, so that no channel is missing on either side.
-    montage = (
-        "FP1-F7,F7-T3,T3-T5,FP1-F3,F3-C3,C3-P3,FP2-F4,F4-C4,C4-P4,FP2-F8,F8-T4,T4-T6,FZ-CZ,CZ-PZ"
-    )
-    settings = {"seed": seed, "task": "detection", "montage": montage, "data.test_share": 0}
-    run = jaxsz.train(recipe, source, folder / "source", settings)
-    adapted = jaxsz.adapt(run, target, folder / "adapted", {"adapt.seizure_share": share})
-    return [each.evaluate(target)["window"]["auroc"] for each in (run, adapted)]
+def background(data: Path, out: Path, recipes: Sequence[str]) -> None:
+    """Adaptation to a site that has no seizure at all."""
+    rows = [row for recipe in recipes or ADAPTED for row in shifts.to_background(recipe, data, out)]
+    _print_table(HEADER, rows)
+
+
+def reversal(data: Path, out: Path, recipes: Sequence[str]) -> None:
+    """What the guard does when reversal has nothing beside it."""
+    rows = [row for recipe in recipes or ADAPTED[:1] for row in shifts.unaided(recipe, data, out)]
+    _print_table(HEADER, rows)
+
+
+def claims(data: Path, out: Path, names: Sequence[str]) -> None:
+    """The other papers' claims."""
+    if unknown := set(names) - set(CLAIMS):
+        sys.exit(f"{unknown.pop()} is no claim. Choose from {', '.join(CLAIMS)}.")
+    rows = [row for name in names or CLAIMS for row in CLAIMS[name](data, out / "claims")]
+    _print_table(HEADER, rows)
 
 
 def _shuffle(corpus: Path, out: Path) -> Path:
@@ -117,7 +113,10 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (folds, shuffled, adaptation)}
+    tables = {
+        table.__name__: table
+        for table in (folds, shuffled, adaptation, background, reversal, claims)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
