@@ -2,7 +2,7 @@
 
     python experiments/results.py folds --data DATA --out DIR [RECIPE...]
     python experiments/results.py shuffled --data DATA --out DIR
-    python experiments/results.py adaptation|background|reversal --data DATA --out DIR [RECIPE...]
+    python experiments/results.py adaptation|controls|background|reversal --data DATA --out DIR
     python experiments/results.py claims --data DATA --out DIR [CLAIM...]
 
 DATA holds the excerpts, the backgrounds and bonn. Finished runs in DIR are reused.
@@ -68,6 +68,12 @@ def adaptation(data: Path, out: Path, recipes: Sequence[str]) -> None:
     _print_table(HEADER, rows)
 
 
+def controls(data: Path, out: Path, recipes: Sequence[str]) -> None:
+    """The same against further training on the source, and against training on the target."""
+    rows = [row for recipe in recipes or ADAPTED for row in shifts.controls(recipe, data, out)]
+    _print_table(HEADER, rows)
+
+
 def background(data: Path, out: Path, recipes: Sequence[str]) -> None:
     """Adaptation to a site that has no seizure at all."""
     rows = [row for recipe in recipes or ADAPTED for row in shifts.to_background(recipe, data, out)]
@@ -115,7 +121,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 if __name__ == "__main__":
     tables = {
         table.__name__: table
-        for table in (folds, shuffled, adaptation, background, reversal, claims)
+        for table in (folds, shuffled, adaptation, controls, background, reversal, claims)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

@@ -40,6 +40,21 @@ def between_corpora(recipe: str, data: Path, out: Path) -> Iterator[Row]:
             yield _compare(f"{recipe}, {name}, {source} → {target}", pairs, unseen, _auroc)
 
 
+def controls(recipe: str, data: Path, out: Path) -> Iterator[Row]:
+    """The adapted runs against as many steps on the source alone, and against target labels."""
+    for source, target in ((SIENA, CHBMIT), (CHBMIT, SIENA)):
+        seen, unseen = _halves(data / target, out)
+        pairs = _adapt(recipe, data / source, seen, out, "adapted", {"adapt.seizure_share": 0.5})
+        longer, labelled = [], []
+        for adapted, run in pairs:
+            folder, again = run.path.parent, {"train.init": str(run.path)}
+            further = jaxsz.train(adapted.config, data / source, folder / "longer", again)
+            longer.append((adapted, further))
+            labelled.append((adapted, jaxsz.train(run.config, seen, folder / "labelled")))
+        for name, each in (("more steps", longer), ("the target's labels", labelled)):
+            yield _compare(f"{recipe}, {source} → {target}, against {name}", each, unseen, _auroc)
+
+
 def unaided(recipe: str, data: Path, out: Path) -> Iterator[Row]:
     seen, unseen = _halves(data / CHBMIT, out)
     settings = {
