@@ -42,9 +42,9 @@ def study_target(config: Config, experiment: Experiment, weights: Tree) -> tuple
     if config.adapt.statistics and weights.get("batch_stats"):
         model = network.build_model(config, experiment.spec)
         statistics = _statistics(config, model, weights, experiment.target)
-        if not is_mixed(task, share):
-            labels = experiment.train.main_labels
-            alike = (labels >= 0) & (np.isin(labels, task.seizure) == (share > 0.5))
+        labels = experiment.train.main_labels
+        alike = (labels >= 0) & (np.isin(labels, task.seizure) == (share > 0.5))
+        if not is_mixed(task, share) and alike.any():
             its_like = _statistics(config, model, weights, experiment.train.windows.select(alike))
             statistics = carry_over(weights["batch_stats"], its_like, statistics)
         weights = weights | {TARGET_STATISTICS: statistics}

@@ -106,7 +106,8 @@ def test_the_command_prints_the_table_and_trains_nothing_again(table, corpus, ca
     written = {path: path.stat().st_mtime_ns for path in out.rglob("*.safetensors")}
     assert main(["sweep", str(file), "--data", str(corpus), "--out", str(out)]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert "(simulated)" in lines[0] and lines[1].split()[-2:] == ["validation", "test"]
+    assert "(simulated)" in lines[0]
+    assert " ".join(lines[1].split()).endswith("validation test test - trial 0 (95%)")
     assert lines[2].split()[:2] == ["1", str(metrics["best"]["trial"])]
     assert lines[5].endswith("diverged") and "not used for choosing" in lines[6]
     assert written == {path: path.stat().st_mtime_ns for path in written}

@@ -25,7 +25,7 @@ from jaxsz.training.feed import Feed
 from jaxsz.training.population import make_program, take
 from jaxsz.training.standings import Standing
 from jaxsz.training.target import guard, study_target
-from tests.steps import assert_trees_close
+from tests.steps import assert_trees_close, weight_shapes
 
 pytestmark = pytest.mark.xdist_group("trained")
 
@@ -270,6 +270,17 @@ def test_the_guard_undoes_one_network_and_leaves_its_neighbour(
     assert reasons[0] is None and fault in reasons[1] and "weights are kept" in caplog.text
     assert_trees_close(take(kept, [0]), take(adapted, [0]), rtol=0)
     assert_trees_close(take(kept, [1]), trained.weights, rtol=0)
+
+
+def test_hidden_labels_are_drawn_only_if_asked(corpus):
+    for asked in (True, False):
+        settings = {"data.labelled_share": 0.1, "train.unlabelled": asked, "train.cache_gb": 0}
+        config = load_recipe("multiview-small", settings)
+        experiment = plan_experiment(config, open_data(corpus, config))
+        program = make_program(config, experiment.spec, Stage())
+        weights = weight_shapes([config], experiment.spec)
+        batch = Feed(config, experiment, program, Placement.alone(), weights, 1).load(0)
+        assert (batch["labels"]["detection"] < 0).any() == asked
 
 
 def test_source_windows_are_weighed_to_the_targets_share_of_seizure(trained, corpus):
