@@ -64,7 +64,9 @@ def favoured(labels: np.ndarray, patients: np.ndarray) -> tuple[np.ndarray, np.n
     changes = ((labels >= 0) & (labels < highest[:, None])).any(1)
     repeats = np.zeros(len(labels))
     for kind in np.unique(kinds[kinds >= 0]):
-        _, patient, counts = np.unique(patients[kinds == kind], False, True, True)
+        _, patient, counts = np.unique(
+            patients[kinds == kind], return_inverse=True, return_counts=True
+        )
         repeats[kinds == kind] = np.sqrt(counts.max() / counts[patient])
     repeats = np.rint(repeats * np.where(changes, _EDGE_REPEATS, 1)).astype(int)
     return np.repeat(np.arange(len(labels)), repeats), np.repeat(kinds, repeats)

@@ -14,7 +14,7 @@ from experiments.segmenter.trial import try_settings
 from jaxsz.config.settings import parse_assignments
 from jaxsz.parallel.compilation import keep_compiled_programs
 
-TABLES = ("folds", "curve", "corpora", "edges", "thresholds", "tuning", "channels")
+TABLES = ("folds", "rivals", "curve", "corpora", "edges", "thresholds", "tuning", "channels")
 
 
 def main() -> None:

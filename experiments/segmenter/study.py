@@ -25,6 +25,7 @@ from jaxsz.runs.record import PREDICTIONS
 
 Rows = Iterator[Sequence[str]]
 
+_RACE = ("Model", "Found", "False alarms", "After, %", "Siena free, %", "AUROC, CHB-MIT", "Siena")
 _CLIP_SECONDS = 35  # The median of the files that hold a seizure.
 _FITTING_MINUTES, _FITTED_RATE = 30, 8.0
 
@@ -36,27 +37,16 @@ class Study:
     seeds: range
 
     def folds(self) -> Rows:
-        """Each model at each fold's own threshold, and the trees at several."""
-        yield (
-            "Model",
-            "Found",
-            "False alarms",
-            "After, %",
-            "Siena free, %",
-            "AUROC, CHB-MIT",
-            "Siena",
-        )
-        for recipe in (RECIPE, "detector"):
-            rules, results = load_recipe(recipe).events, []
-            for seed in self.seeds:
-                runs = self._runs(recipe, seed)
-                tested = [Predictions.read(run.path / PREDICTIONS) for run in runs]
-                totals = scores.counts(tested, rules, [run.record.threshold for run in runs])
-                excerpts = [self._evaluate(run, EXCERPTS) for run in runs]
-                results.append(_race_row(totals, tested, excerpts))
-            yield (recipe, *_spreads(results, (0, 1, 1, 1, 3, 3)))
+        """The segmenter at each fold's own threshold."""
+        yield _RACE
+        yield self._cross_validated(RECIPE)
+
+    def rivals(self) -> Rows:
+        """On the same folds: `detector` at its own thresholds, and the trees at several."""
+        yield _RACE
+        yield self._cross_validated("detector")
         forests = [self._forests(seed) for seed in self.seeds]
-        for threshold in (0.1, 0.2, 0.3, 0.5, 0.7, 0.85):
+        for threshold in (0.3, 0.5, 0.7, 0.85):
             results = [
                 _race_row(scores.counts(tested, trees.RULES, [threshold] * FOLDS), tested, excerpts)
                 for tested, excerpts in forests
@@ -191,6 +181,15 @@ class Study:
         yield tuple(
             map(str, (len(focal), len(named), sum(n[0] for n in named), sum(map(any, named))))
         )
+
+    def _cross_validated(self, recipe: str) -> Sequence[str]:
+        rules, results = load_recipe(recipe).events, []
+        for seed in self.seeds:
+            runs = self._runs(recipe, seed)
+            tested = [Predictions.read(run.path / PREDICTIONS) for run in runs]
+            totals = scores.counts(tested, rules, [run.record.threshold for run in runs])
+            results.append(_race_row(totals, tested, [self._evaluate(r, EXCERPTS) for r in runs]))
+        return (recipe, *_spreads(results, (0, 1, 1, 1, 3, 3)))
 
     def _runs(self, recipe: str, seed: int) -> list[jaxsz.Run]:
         folder = self.out / recipe / str(seed)

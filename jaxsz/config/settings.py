@@ -16,6 +16,9 @@ from jaxsz.config.values import coerce, nearest
 BASELINE = "baseline"
 """The `model.name` of the classical baselines, which are not networks."""
 
+REVERSAL_ALONE = {"adapt.anchor": False, "adapt.statistics": False, "adapt.stage": "last"}
+"""How adaptation worked before these settings existed."""
+
 _NOT_SETTINGS = {"spec", "dtype", "axis_name", "remat", "stage", "parent", "name"}
 _OPEN_SECTIONS = ("model", "augment", "candidates")
 _ONCE_FIXED = {"train.eval_every": "100", "train.validation_windows": "4096"}

@@ -118,4 +118,6 @@ def task_from_json(fields: dict[str, Any]) -> Task:
 
 def _truth_from_json(fields: dict[str, Any]) -> Truth:
     events = None if fields["events"] is None else tuple(Event(**e) for e in fields["events"])
-    return Truth(**fields | {"events": events})
+    return Truth(
+        fields["name"], fields["patient"], fields["duration"], events, fields.get("corpus", "")
+    )

@@ -1,7 +1,10 @@
 """What an EEG reader looks for in one channel: how strong each band is, and how rhythmic."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsz import ops
 from jaxsz.features.fourier import channel_spectra, spectrogram
@@ -10,6 +13,7 @@ from jaxsz.ops import rhythms
 # The top stays below both mains frequencies, so a hospital's notch filter does not show.
 BAND_EDGES_HZ = (0.5, 1.5, 2.5, 3.5, 4.5, 6, 7.5, 9, 11, 13, 16, 20, 25, 32, 40)
 RHYTHM_EDGES_HZ = (1, 4, 8, 13.5, 25.5)
+LAG_EDGES_SECONDS = (0.0625, 0.125, 0.25, 0.5, 1.5)
 POWER_FLOOR = 1e-2
 """Square microvolts added before a logarithm: about the noise of an amplifier."""
 
@@ -18,6 +22,7 @@ _SEGMENTS = 3
 _NEIGHBOURS = 5
 _BINS = slice(1, round(2 * BAND_EDGES_HZ[-1]))
 _STEADY_REACH = 8
+_SHARPNESS_TOP_HZ = 32
 
 UNSTEADY_SECONDS = 2 * _STEADY_REACH + _SEGMENTS + 1
 
@@ -50,6 +55,25 @@ def unsteady_features(eeg: jax.Array, sfreq: float) -> jax.Array:
     steady = -ops.sliding_max(-amplitude.reshape(*amplitude.shape[:2], -1), 2 * _STEADY_REACH + 1)
     rest = (amplitude - steady.reshape(amplitude.shape))[:, _STEADY_REACH:-_STEADY_REACH]
     return _bands_and_peaks(rest**2, peaks=True)
+
+
+def sharpness_rhythm(eeg: jax.Array, sfreq: float) -> jax.Array:
+    """How regularly sharp waves recur, in the frames of `channel_features`: `[..., 4]`.
+
+    It is the highest circular autocorrelation of the slope's size, between each two of
+    `LAG_EDGES_SECONDS`. Spikes and waves raise it, and smooth rhythms or movement hardly do.
+    """
+    hop = _hop(eeg.shape[1], sfreq)
+    frame, bins = (_SEGMENTS + 1) * hop, np.arange(1, (_SEGMENTS + 1) * _SHARPNESS_TOP_HZ)
+    size = jnp.abs(jnp.diff(eeg, axis=1, prepend=eeg[:, :1]))
+    power = channel_spectra(
+        size, frame=frame, hop=hop, window="boxcar", bins=slice(1, len(bins) + 1)
+    )
+    lags = np.rint(np.multiply(LAG_EDGES_SECONDS, hop)).astype(int)
+    waves = np.float32(np.cos(2 * np.pi * np.outer(bins, np.arange(0, lags[-1], 2)) / frame))
+    products = jnp.matmul(power, waves, precision="highest")
+    peaks = [products[..., low:high].max(-1) for low, high in pairwise(lags // 2)]
+    return jnp.stack(peaks, -1) / (products[..., :1] + _PEAK_FLOOR)
 
 
 def _segment_spectra(eeg: jax.Array, sfreq: float) -> jax.Array:

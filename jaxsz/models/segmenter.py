@@ -14,8 +14,10 @@ from jaxsz.layers.randomness import Dropout, row_keys
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
 
-_BAND_HZ = np.float32([(low + high) / 2 for low, high in pairwise(rhythms.BAND_EDGES_HZ)])
-_N_BANDS, _N_RHYTHMS = len(_BAND_HZ), len(_BAND_HZ) + len(rhythms.RHYTHM_EDGES_HZ) - 1
+_BAND_HZ = np.array([(low + high) / 2 for low, high in pairwise(rhythms.BAND_EDGES_HZ)], np.float32)
+_N_BANDS = len(_BAND_HZ)
+_PEAKS = slice(_N_BANDS, _N_BANDS + len(rhythms.RHYTHM_EDGES_HZ) - 1)
+_N_RHYTHMS = _PEAKS.stop + len(rhythms.LAG_EDGES_SECONDS) - 1
 _FLAT_LOG_POWER = float(np.log(2 * rhythms.POWER_FLOOR))
 _SUMMARY_FRAMES = 7
 _QUIET_LOG_POWER = 1.0  # The mean log band power of EEG of about 20 µV.
@@ -42,10 +44,10 @@ class Segmenter(Model):
     width: int = 32
     depth: int = 0
     filters: int = 0
-    dropout: float = 0.4
+    dropout: float = 0.3
     drop_channels: float = 0.12
     site_shift: float = 1.5
-    jitter: float = 0.2
+    jitter: float = 0.15
     quiet: float = 3.5
 
     traced: ClassVar[tuple[str, ...]] = ("drop_channels", "site_shift", "jitter", "quiet")
@@ -57,14 +59,16 @@ class Segmenter(Model):
         return round(self.spec.sfreq)
 
     def encode(self, eeg: jax.Array, mask: jax.Array) -> jax.Array:
-        """`[batch, frame, channel, feature]`: log band powers, peaks, and any waveform."""
+        """`[batch, frame, channel, feature]`: log band powers, peaks, sharpness, any waveform."""
         self._steps_in_window()
-        features = rhythms.unsteady_features(eeg, self.spec.sfreq)
-        if not self.filters:
-            return features
-        hop = self.frame_hop()
-        middles = eeg[:, (rhythms.UNSTEADY_SECONDS - 1) * hop // 2 :][:, : features.shape[1] * hop]
-        return jnp.concatenate([features, rearrange(middles, "b (f t) c -> b f c t", t=hop)], -1)
+        hop, parts = self.frame_hop(), [rhythms.unsteady_features(eeg, self.spec.sfreq)]
+        n_frames = parts[0].shape[1]
+        sharpness = rhythms.sharpness_rhythm(eeg, self.spec.sfreq)
+        parts.append(_crop(sharpness, (sharpness.shape[1] - n_frames) // 2))
+        if self.filters:
+            middle = eeg[:, (rhythms.UNSTEADY_SECONDS - 1) * hop // 2 :]
+            parts.append(rearrange(middle[:, : n_frames * hop], "b (f t) c -> b f c t", t=hop))
+        return jnp.concatenate(parts, -1)
 
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
@@ -81,7 +85,10 @@ class Segmenter(Model):
         level = each[..., :_N_BANDS].mean(-1).mean(-1, where=present)
         each -= level[..., None, None] * (np.arange(_N_RHYTHMS) < _N_BANDS)
         by_frame = x.mean(2, where=_present(mask, flat)[..., None])
-        summary = jnp.concatenate([*_over_channels(each, present), _moving_spread(by_frame)], -1)
+        foci = _foci(each, present)
+        at_foci = [(each * weights[..., None]).sum(2) for weights in foci]
+        parts = [*_over_channels(each, present), *at_foci, _moving_spread(by_frame)]
+        summary = jnp.concatenate(parts, -1)
         summary = Standardize(name="standardize")(summary, jnp.ones(x.shape[0], bool))
         summary += jnp.tile(shift, summary.shape[-1] // _N_RHYTHMS)
 
@@ -107,7 +114,7 @@ class Segmenter(Model):
         def by_window(y: jax.Array) -> jax.Array:
             return rearrange(_moving_mean(y, self._steps_in_window()), "b s k -> (b s) k")
 
-        views = {"channel_weights": by_window(_crop(_rhythm_shares(each, present), reach))}
+        views = {"channel_weights": by_window(_crop(foci[0], reach))}
         return Output({task: by_window(logits)}, by_window(hidden), views=views)
 
     @nn.nowrap
@@ -168,13 +175,15 @@ class Segmenter(Model):
         return nn.Dense(units, dtype=self.dtype, kernel_init=start, name=name)
 
 
-def _rhythm_shares(each: jax.Array, present: jax.Array) -> jax.Array:
-    """Each channel's part of the unsteady power from 2.5 to 20 Hz, weighed by its sharpest peak.
+def _foci(each: jax.Array, present: jax.Array) -> list[jax.Array]:
+    """Weights over channels: for the strongest rhythm, and for the purest one below beta.
 
-    Blinks lie below that range, and most muscle above it.
+    Strength is taken from 2.5 to 20 Hz. Blinks lie below that range, and most muscle above it.
     """
     power = jax.nn.logsumexp(each[..., :_N_BANDS], -1, where=(_BAND_HZ > 2.5) & (_BAND_HZ < 20))
-    return nn.softmax((power + each[..., _N_BANDS:].max(-1)) / 2, where=present)
+    peaks = each[..., _PEAKS]
+    scores = power + peaks.max(-1), 2 * peaks[..., :-1].max(-1)
+    return [nn.softmax(score, where=present) for score in scores]
 
 
 def _present(mask: jax.Array, flat: jax.Array) -> jax.Array:

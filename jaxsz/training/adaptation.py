@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from data_pipeline.errors import InputError
 from data_pipeline.places import staged
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, configure
-from jaxsz.config.settings import BASELINE, differences
+from jaxsz.config.settings import BASELINE, REVERSAL_ALONE, Settings, differences
+from jaxsz.recipes import read_toml
 from jaxsz.runs.files import open_folder
 from jaxsz.runs.parts import Data, open_data, windowing
+from jaxsz.runs.record import CONFIG
 from jaxsz.runs.results import absolute
 from jaxsz.runs.run import Run, load
 from jaxsz.training.experiment import Experiment, plan_experiment
@@ -52,8 +55,9 @@ def adapt(
         data: The labelled data that `run` was trained on, if it has moved.
     """
     parent = load(run.path if isinstance(run, Run) else run)
-    record, config = parent.record, adapted_settings(parent, settings or {})
     folder = open_folder(out)
+    settings = {**_as_begun(folder, parent), **(settings or {})}
+    record, config = parent.record, adapted_settings(parent, settings)
     if data is None and not all(staged(path).exists() for path in record.data):
         raise InputError(
             f"Adaptation needs the run's labelled data, which is no longer at "
@@ -65,6 +69,13 @@ def adapt(
     members = record.members if len(record.members) > 1 else None
     train_run(config, experiment, data, folder, parent, origin=origin, members=members)
     return Run(folder)
+
+
+def _as_begun(folder: Path, parent: Run) -> Settings:
+    """A job from before `adapt.anchor` goes on with the defaults that it began with."""
+    if not (folder / CONFIG).is_file() or "anchor" in read_toml(folder / CONFIG).get("adapt", {}):
+        return {}
+    return {"train.steps": 300, "train.schedule": parent.config.train.schedule} | REVERSAL_ALONE
 
 
 def plan_adaptation(

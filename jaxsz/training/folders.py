@@ -14,7 +14,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.locks import acquire_if_free, lock_at
 from data_pipeline.store.dataset import Dataset
 from jaxsz.config import Config, settings_of, to_toml
-from jaxsz.config.settings import differences, flatten, since_made_automatic
+from jaxsz.config.settings import REVERSAL_ALONE, differences, flatten, since_made_automatic
 from jaxsz.parallel import hosts
 from jaxsz.recipes import load_recipe, read_toml
 from jaxsz.runs import record
@@ -82,8 +82,11 @@ def _check_same_job(folder: Path, config: Config, origin: Mapping[str, str]) -> 
         if held.get(key) != origin.get(key)
     ]
     if (file := folder / record.CONFIG).is_file():
-        automatic = since_made_automatic(flatten(read_toml(file)), settings_of(config))
-        changes += differences(load_recipe(file, automatic), config)
+        saved = flatten(read_toml(file))
+        since = since_made_automatic(saved, settings_of(config))
+        if held.get("kind") == "adapt" and "adapt.anchor" not in saved:
+            since |= REVERSAL_ALONE
+        changes += differences(load_recipe(file, since), config)
     if changes:
         state = "a finished" if (folder / record.METRICS).is_file() else "an unfinished"
         raise InputError(

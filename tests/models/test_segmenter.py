@@ -1,4 +1,5 @@
 import functools
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -83,3 +84,16 @@ def test_too_little_context_is_refused_with_the_seconds_that_it_takes():
     model = Segmenter(Spec(CHANNELS, SFREQ, 30 * SFREQ), depth=2)
     with pytest.raises(ValueError, match="reads 32 s, and a window with its context has 30 s"):
         jax.eval_shape(model.init, jax.random.key(0), noise(30))
+
+
+def test_sharpness_rhythm_is_the_autocorrelation_of_the_slopes_size():
+    time = np.arange(6 * SFREQ)[:, None]
+    eeg = signal.lfilter(np.hanning(9), 1, noise(6) / 8, axis=1) + 300 * np.sin(time / 13.6) ** 40
+    size = np.abs(np.diff(eeg, axis=1))[:, SFREQ - 1 :][:, : 4 * SFREQ]
+    spectrum = np.fft.rfft(size - size.mean(1, keepdims=True), axis=1)[:, :128]
+    size = np.fft.irfft(spectrum, 4 * SFREQ, axis=1)
+    products = [(size * np.roll(size, lag, 1)).sum(1) for lag in range(0, 192, 2)]
+    expected = [np.max(products[low:high], 0) for low, high in pairwise((4, 8, 16, 32, 96))]
+    actual = jax.jit(rhythms.sharpness_rhythm, static_argnums=1)(np.float32(eeg), SFREQ)[:, 1]
+    np.testing.assert_allclose(actual, np.stack(expected / products[0], -1), atol=1e-3)
+    assert actual[..., 2].min() > 0.5  # The spikes come three times a second.

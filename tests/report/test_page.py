@@ -46,7 +46,8 @@ def edit(path, **changes):
 def test_a_page_opens_with_its_score_and_has_every_plot(kind, results, page_of):
     window = metrics_of(getattr(results, kind))["window"]
     top = opening(open_result(getattr(results, kind)))
-    name, value, note = top.tiles[0]
+    assert [tile.name for tile in top.tiles[:2]] == ["Event sensitivity", "False alarms a day"]
+    name, value, note = top.tiles[2]
     assert (name, value) == ("AUROC, unseen patients", f"{window['auroc']:.3f}")
     if kind != "sweep":  # Its one split has one test patient.
         assert note == "95% interval {:.3f}–{:.3f}".format(*window["auroc_interval"])
