@@ -68,5 +68,5 @@ def favoured(labels: np.ndarray, patients: np.ndarray) -> tuple[np.ndarray, np.n
             patients[kinds == kind], return_inverse=True, return_counts=True
         )
         repeats[kinds == kind] = np.sqrt(counts.max() / counts[patient])
-    repeats = np.rint(repeats * np.where(changes, _EDGE_REPEATS, 1)).astype(int)
-    return np.repeat(np.arange(len(labels)), repeats), np.repeat(kinds, repeats)
+    copies = np.rint(repeats * np.where(changes, _EDGE_REPEATS, 1)).astype(int)
+    return np.repeat(np.arange(len(labels)), copies), np.repeat(kinds, copies)
