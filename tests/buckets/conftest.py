@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 import threading
 import uuid
 
@@ -34,7 +35,9 @@ class Server:
         if request == self.stop_at:
             self.stop_at = None
             self.stop()
-            raise ConnectionAbortedError  # Werkzeug hangs up without an answer.
+            # Werkzeug would keep the connection for a next request, while the client waits.
+            environ["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
+            raise ConnectionAbortedError
         return self._app(environ, respond)
 
 

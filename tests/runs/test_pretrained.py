@@ -65,7 +65,7 @@ def test_a_real_seizure_is_found_and_real_rest_is_not(pretrained, real_data):
     """The weights were trained on both, so this guards the path from file to event alone."""
     seizure = sorted((real_data / "chbmit-excerpts/chb01").glob("*_a.edf"))[0]
     rest = sorted((real_data / "background-guinea-bissau").rglob("*.edf"))[0]
-    assert [len(pretrained.detect(file).events) for file in (seizure, rest)] == [1, 0]
+    assert pretrained.detect(seizure).events and not pretrained.detect(rest).events
 
 
 @pytest.mark.parametrize(

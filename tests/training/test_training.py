@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,15 +129,15 @@ def test_nan_ends_in_one_message_and_leaves_no_result(corpus, quick, tmp_path):
 
 
 def test_a_full_disk_loses_nothing(trained, corpus, quick, tmp_path, monkeypatch):
-    settings, sync = quick | {"train.checkpoint_seconds": 0}, os.fsync
+    settings, opened = quick | {"train.checkpoint_seconds": 0}, Path.open
 
-    def full_after_the_first_checkpoint(descriptor):
-        if (tmp_path / "checkpoints" / "10").exists():
+    def full_after_the_first_checkpoint(path, mode="r", *rest, **named):
+        if mode == "a" and (tmp_path / "checkpoints" / "10").exists():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        sync(descriptor)
+        return opened(path, mode, *rest, **named)
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match="No space left"):
-        patch.setattr(os, "fsync", full_after_the_first_checkpoint)
+        patch.setattr(Path, "open", full_after_the_first_checkpoint)
         jaxsz.train(RECIPE, corpus, tmp_path, settings)
     assert_trees_close(
         jaxsz.train(RECIPE, corpus, tmp_path, settings).weights, trained.weights, rtol=0
