@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -49,6 +49,15 @@ def ordered_map(
         if stop:
             stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(items: Iterator[Item], name: str) -> Generator[Item, None, None]:
+    """A thread of that name fetches each item while the one before is used. Close it to end it."""
+    with ThreadPoolExecutor(1, name) as fetcher:
+        coming = fetcher.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = fetcher.submit(next, items, None)
+            yield item
 
 
 def overlap_waits(read: Callable[[Item], object], items: Sequence[Item]) -> None:

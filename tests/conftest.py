@@ -95,7 +95,7 @@ def kernels(monkeypatch):
     if not (os.environ.get("CI") or os.environ.get("CXX") or shutil.which("c++")):
         pytest.skip("the CPU kernels need a C++ compiler")
     monkeypatch.delenv("JAXSZ_KERNELS", raising=False)
-    assert library.available(np.ones(1, np.float32))
+    assert library.available(np.ones(1, np.float32)) and not library.has_failed()
 
 
 @pytest.fixture

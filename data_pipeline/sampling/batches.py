@@ -1,8 +1,7 @@
 """Which windows make a batch, and the tf.data pipeline that loads batches ahead of training."""
 
 import threading
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from data_pipeline.errors import InputError
-from data_pipeline.parallel import core_count
+from data_pipeline.parallel import core_count, one_ahead
 from data_pipeline.sampling.tensorflow_setup import tensorflow
 
 Batch = dict[str, np.ndarray]
@@ -147,8 +146,8 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Generator[Bat
         .with_options(options)
     )
     # A thread asks, since tf.data takes milliseconds even to hand over what it has ready.
-    asker = ThreadPoolExecutor(1, "batches")
-    arrays = chain.from_iterable(_one_ahead(bundles.as_numpy_iterator(), asker))
+    asked = one_ahead(bundles.as_numpy_iterator(), "batches")
+    arrays = chain.from_iterable(asked)
     try:
         for step in range(start + 1, stop):
             batch = {key: next(arrays) for key in keys}
@@ -157,15 +156,8 @@ def stream(load: Callable[[int], Batch], start: int, stop: int) -> Generator[Bat
             yield batch
     finally:
         stop = start  # Loads that are yet to begin give blanks, and those under way are awaited.
-        asker.shutdown()
+        asked.close()
         for _ in range(loaders):
             loading.acquire()
         loading.release(loaders)
         del arrays  # A traceback would keep tf.data's threads and buffers.
-
-
-def _one_ahead(bundles: Iterator[Any], asker: ThreadPoolExecutor) -> Iterator[Any]:
-    coming = asker.submit(next, bundles, None)
-    while (bundle := coming.result()) is not None:
-        coming = asker.submit(next, bundles, None)
-        yield bundle

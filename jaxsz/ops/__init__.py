@@ -9,6 +9,7 @@ from jaxsz.ops.convolution import (
     convolve_as_colour,
     unpool_and_convolve,
 )
+from jaxsz.ops.cpu.compiler import compiler_options
 from jaxsz.ops.filtered_moments import Term
 from jaxsz.ops.filters import filter_normalise_mix
 from jaxsz.ops.pooling import (
@@ -34,6 +35,7 @@ __all__ = [
     "arcsinh",
     "average_pool",
     "bands_and_peaks",
+    "compiler_options",
     "convolve",
     "convolve_and_pool",
     "convolve_as_colour",

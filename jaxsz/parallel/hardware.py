@@ -1,10 +1,21 @@
-"""The accelerators of this machine, as seen without JAX."""
+"""The processor and the accelerators of this machine, as seen without JAX."""
 
 import os
+import platform
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
 _DEVICES = Path("/dev")
+_VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2"}
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    named = re.search(r"model name\s*: (.+)", text)
+    vectors = next((f" ({n})" for f, n in _VECTORS.items() if f in text), "")
+    return (named[1] if named else platform.machine()) + vectors
 
 
 def has_nvidia_gpu() -> bool:

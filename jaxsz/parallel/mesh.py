@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from data_pipeline.errors import InputError
+from jaxsz import ops
 from jaxsz.parallel.hardware import has_nvidia_gpu
 
 logger = logging.getLogger(__name__)
@@ -41,10 +43,15 @@ class Placement:
     """Where trials and batches live: a mesh with a batch axis and a trial axis.
 
     Hosts divide the batch axis, so each one loads a contiguous share of every batch.
+
+    Attributes:
+        by_device: Whether `shard_map` gives each device its part, as a population needs. `vmap`
+            groups its convolutions, and XLA splits those wrongly, or gathers their whole batch.
     """
 
     mesh: Mesh | AbstractMesh
     pmap: bool = False
+    by_device: bool = False
 
     @classmethod
     def create(
@@ -67,7 +74,7 @@ class Placement:
         chosen = [d for host in range(hosts) for d in jax.local_devices(host)[: fitting[0]]]
         grid = np.array(chosen).reshape(-1, across_trials(fitting[0]))
         _announce(len(chosen))
-        return cls(Mesh(grid, (BATCH_AXIS, TRIAL_AXIS)), pmap)
+        return cls(Mesh(grid, (BATCH_AXIS, TRIAL_AXIS)), pmap, trials > 1 and grid.size > 1)
 
     @classmethod
     def alone(cls) -> "Placement":
@@ -77,8 +84,8 @@ class Placement:
 
     @property
     def axis_name(self) -> str | None:
-        """The axis that a step must reduce over itself; under `jit` the compiler does."""
-        return BATCH_AXIS if self.pmap else None
+        """The axis that a step must reduce over itself, unless the compiler does."""
+        return BATCH_AXIS if self.pmap or self.by_device else None
 
     @property
     def batch_shards(self) -> int:
@@ -112,6 +119,12 @@ class Placement:
         put = functools.partial(jax.make_array_from_process_local_data, self._sharding(BATCH_AXIS))
         return jax.tree.map(put, batch)
 
+    def send_batch(self, batch: Tree) -> Tree:
+        """`put_batch` that starts the transfer now, for a thread that works ahead of the step."""
+        if self.pmap or self.hosts > 1:
+            return self.put_batch(batch)
+        return jax.device_put(batch, self._sharding(BATCH_AXIS))
+
     def fetch(self, trials: Tree) -> Tree:
         """Copies arrays of all trials to every host."""
         if self.hosts > 1 and not self.pmap:
@@ -120,33 +133,68 @@ class Placement:
 
     def compile_step(self, step: Function) -> Function:
         """Compiles `(state, batch) -> (state, metrics)` for a population."""
-        if self.pmap:
-            return self._pmap(over_trials(step))
-        trials = self._sharding(TRIAL_AXIS)
-        return self._jit(
-            over_trials(step), out_shardings=(trials, self._sharding()), donate_argnums=0
-        )
+        return self._compile_training(over_trials(step), P(TRIAL_AXIS))
+
+    def compile_steps(self, step: Function) -> Callable[[Tree, Tree, np.integer], Tree]:
+        """The same for several steps: `(state, batches, count) -> (state, metrics[step, trial])`.
+
+        `batches` are `[row, step, ...]`, and the first `count` are taken. That is a number in the
+        program, so a step gives the same result whichever others it is dispatched with.
+        """
+        steps = functools.partial(_in_turn, over_trials(step))
+        return self._compile_training(steps, P(None, TRIAL_AXIS), P())
 
     def compile_forward(self, forward: Function) -> Function:
         """Compiles `(weights, batch) -> arrays`; every host gets them as `[trial, batch, ...]`."""
         if not self.pmap:
-            return self._jit(over_trials(forward), out_shardings=self._sharding())
+            results = P(TRIAL_AXIS, BATCH_AXIS)
+            return self._jit(over_trials(forward), results, out_shardings=self._sharding())
 
         def gathered(weights: Tree, batch: Tree) -> Tree:
             return jax.lax.all_gather(forward(weights, batch), BATCH_AXIS, tiled=True)
 
         return self._pmap(over_trials(gathered))
 
+    def _compile_training(self, function: Callable[..., Tree], metrics: P, *more: P) -> Any:
+        if self.pmap:
+            return self._pmap(function, *[None] * len(more))
+        placed = self._sharding(TRIAL_AXIS), self._sharding()
+        results = P(TRIAL_AXIS), metrics
+        return self._jit(function, results, *more, out_shardings=placed, donate_argnums=0)
+
     def _sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(self.mesh, P(*axes))
 
-    def _jit(self, function: Function, **options: Any) -> Function:
-        inputs = (self._sharding(TRIAL_AXIS), self._sharding(BATCH_AXIS))
-        return jax.jit(function, in_shardings=inputs, **options)
+    def _jit(self, function: Callable[..., Tree], results: Tree, *more: P, **options: Any) -> Any:
+        """`results` says how they lie as computed, and `more` how any further arguments do."""
+        inputs = P(TRIAL_AXIS), P(BATCH_AXIS), *more
+        if self.by_device:
+            function = jax.shard_map(
+                function, mesh=self.mesh, in_specs=inputs, out_specs=results, check_vma=False
+            )
+        if isinstance(self.mesh, Mesh):  # An abstract one stands for devices of any kind.
+            options["compiler_options"] = ops.compiler_options()
+        return jax.jit(function, in_shardings=[self._sharding(*each) for each in inputs], **options)
 
-    def _pmap(self, function: Function) -> Function:
-        devices = list(self.mesh.devices.flat)  # type: ignore[union-attr]
-        return jax.pmap(function, BATCH_AXIS, in_axes=(None, 0), out_axes=None, devices=devices)
+    def _pmap(self, function: Callable[..., Tree], *more: None) -> Any:
+        devices, axes = list(self.mesh.devices.flat), (None, 0, *more)  # type: ignore[union-attr]
+        return jax.pmap(function, BATCH_AXIS, in_axes=axes, out_axes=None, devices=devices)
+
+
+def _in_turn(step: Function, state: Tree, batches: Tree, count: jax.Array) -> Tree:
+    most = jax.tree.leaves(batches)[0].shape[1]
+    if most == 1:
+        state, metrics = step(state, jax.tree.map(lambda leaf: leaf[:, 0], batches))
+        return state, jax.tree.map(lambda leaf: leaf[None], metrics)
+    step = jax.jit(step)  # So that it is traced once, for the metrics' shapes and for the loop.
+
+    def take(index: Any, carried: Tree) -> Tree:
+        state, metrics = step(carried[0], jax.tree.map(lambda leaf: leaf[:, index], batches))
+        return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carried[1], metrics)
+
+    _, shapes = step.eval_shape(state, jax.tree.map(lambda leaf: leaf[:, 0], batches))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, count, take, (state, blank))
 
 
 @functools.cache

@@ -76,26 +76,23 @@ def loss_inputs(model: Model, weights: Tree, batch: Batch) -> Tree:
 
 
 def strip_scores(model: Model, stride: int, weights: Tree, batch: Batch) -> Tree:
-    """`scores` of the windows that start every `stride` samples of one long signal.
+    """`scores` `[strip, window, ...]` of the windows that start every `stride` samples of strips.
 
     The frames of `encode` are computed once, not once for each window that holds them.
     """
-    hop, n_times = model.frame_hop(), model.spec.n_times
+    hop, n_times, (n_strips, length, _) = model.frame_hop(), model.spec.n_times, batch["eeg"].shape
     assert hop is not None
-    if model.dense:
-        return jax.tree.map(lambda leaf: leaf[:: stride // hop], scores(model, weights, batch))
-    one_window = {"eeg": batch["eeg"][:, :n_times], "mask": batch["mask"]}
-    n_frames = jax.eval_shape(functools.partial(encode, model), weights, one_window).shape[1]
-    starts = np.arange(0, batch["eeg"].shape[1] - n_times + 1, stride) // hop
-    features = encode(model, weights, batch)[0][starts[:, None] + np.arange(n_frames)]
-    mask = jnp.repeat(batch["mask"], len(starts), axis=0)
-    return scores(model, weights, {"features": features, "mask": mask})
-
-
-def step_logits(model: Model, weights: Tree, batch: Batch) -> Tree:
-    """A dense model's logits `[strip, step, class]` by task."""
-    logits = apply(model, weights, batch).logits
-    return {task: x.reshape(len(batch["mask"]), -1, x.shape[-1]) for task, x in logits.items()}
+    if not model.dense:
+        one_window = {"eeg": batch["eeg"][:, :n_times], "mask": batch["mask"]}
+        n_frames = jax.eval_shape(functools.partial(encode, model), weights, one_window).shape[1]
+        starts = np.arange(0, length - n_times + 1, stride) // hop
+        features = encode(model, weights, batch)[:, starts[:, None] + np.arange(n_frames)]
+        mask = jnp.repeat(batch["mask"], len(starts), axis=0)
+        batch = {"features": jax.lax.collapse(features, 0, 2), "mask": mask}
+    return jax.tree.map(
+        lambda x: x.reshape(n_strips, -1, *x.shape[1:])[:, :: stride // hop if model.dense else 1],
+        scores(model, weights, batch),
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -118,10 +115,10 @@ def each_batch(
         batch = placement.put_batch(load(placement.own_share(rows)))
         in_flight.append((forward(weights, batch), min(size, n_rows - first)))
         while len(in_flight) > (_BATCHES_IN_FLIGHT if first + size < n_rows else 0):
-            yield first_rows(*in_flight.popleft())
+            yield _first_rows(*in_flight.popleft())
 
 
-def first_rows(result: Tree, count: int) -> Tree:
+def _first_rows(result: Tree, count: int) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:, :count], result)
 
 

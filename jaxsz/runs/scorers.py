@@ -1,5 +1,6 @@
 """One way to get logits, whether a run holds a network, an ensemble or a classical baseline."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,12 +15,16 @@ from jaxsz.config import Config
 from jaxsz.config.settings import BASELINE, architecture
 from jaxsz.models import Spec
 from jaxsz.parallel.hosts import is_primary
-from jaxsz.parallel.mesh import Placement, Tree
+from jaxsz.parallel.mesh import Function, Placement, Tree
 from jaxsz.runs import network
 from jaxsz.runs.network import Batch, Load
 
 _BASELINE_BATCH = 256
 _STRIP_STEPS, _STRIPS_PER_DEVICE = 64, 8
+_LEAST_FILL = 0.7  # Of a strip's steps. The others are scored too, and dropped.
+# Scoring keeps no activations, so it has room for larger batches than training. A small job stays
+# with the program that validation has compiled.
+_LARGER, _MANY_WINDOWS = 4, 4096
 
 
 def load_windows(windows: Windows) -> Load:
@@ -53,28 +58,41 @@ class NetworkScorer:
         self.weights = placement.put_trials(weights)
 
     def score(self, load: Load, n_rows: int, description: str | None = None) -> Tree:
-        return self.combine(self._run(network.scores, load, n_rows, self.batch_size, description))
+        size = self.batch_size * (_LARGER if n_rows >= _MANY_WINDOWS else 1)
+        forward = network.compiled(network.scores, self.placement, self.model)
+        return self.combine(self._run(forward, load, n_rows, size, description))
 
     def logits(self, windows: Windows, description: str | None = None) -> Tree:
-        hop = self.model.frame_hop()
-        if not (self.model.dense and hop):
+        """Overlapping windows are joined into strips, which share their frames."""
+        hop, shards = self.model.frame_hop(), self.placement.batch_shards
+        stride = math.lcm(windows.grid.stride, hop) if hop else windows.n_times
+        if self.model.dense:
+            steps, size = _STRIP_STEPS, _STRIPS_PER_DEVICE * shards
+        else:
+            steps = min(_STRIP_STEPS // 2, _LARGER * self.batch_size // shards) or 1
+            size = _LARGER * self.batch_size // steps
+        strips = Strips.of(windows, stride, steps) if stride < windows.n_times else None
+        if not strips or (len(windows) < _LEAST_FILL * strips.rows.size and not self.model.dense):
             return self.score(load_windows(windows), len(windows), description)["logits"]
-        strips = Strips.of(windows, hop, _STRIP_STEPS)
-        load, size = load_windows(strips.windows), _STRIPS_PER_DEVICE * self.placement.batch_shards
-        results = self._run(network.step_logits, load, len(strips.rows), size, description)
-        strip, step = np.divmod(strips.places, _STRIP_STEPS)
-        return self.combine([jax.tree.map(lambda x: x[:, strip, step], network.join_rows(results))])
+        forward = network.compiled(network.strip_scores, self.placement, self.model, stride)
+        results = self._run(
+            forward, load_windows(strips.windows), len(strips.rows), size, description, steps
+        )
+        strip, step = np.divmod(strips.places, steps)
+        logits = network.join_rows([result["logits"] for result in results])
+        return self.combine([jax.tree.map(lambda x: x[:, strip, step], logits)])
 
     def _run(
-        self, function: Callable[..., Tree], load: Load, n_rows: int, size: int, title: str | None
+        self, forward: Function, load: Load, n_rows: int, size: int, title: str | None, per: int = 1
     ) -> list[Tree]:
-        forward, results = network.compiled(function, self.placement, self.model), []
-        with progress_bar(n_rows, title) as bar:
+        """Each of the rows stands for `per` windows."""
+        results = []
+        with progress_bar(n_rows * per, title) as bar:
             for result in network.each_batch(
                 forward, self.weights, load, n_rows, size, self.placement
             ):
                 results.append(result)
-                bar.update(jax.tree.leaves(result)[0].shape[1])
+                bar.update(jax.tree.leaves(result)[0].shape[1] * per)
         return results
 
     def score_strip(self, strip: Strip, mask: np.ndarray) -> Tree:
@@ -89,9 +107,9 @@ class NetworkScorer:
         for first in range(0, count, size):
             signal = strip.signal[first * stride : first * stride + length]
             eeg = np.pad(signal, ((0, length - len(signal)), (0, 0)))
-            result = forward(self.weights, {"eeg": eeg[None], "mask": mask[None]})
-            pending.append((result, count - first))
-        return self.combine([network.first_rows(*item) for item in pending])
+            pending.append(forward(self.weights, {"eeg": eeg[None], "mask": mask[None]}))
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[:, 0], pending)
+        return jax.tree.map(lambda leaf: leaf[:count], self.combine(results))
 
     def combine(self, results: list[Tree]) -> Tree:
         """From batches `[member, row, ...]` to `[row, ...]`."""

@@ -4,12 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from data_pipeline.parallel import one_ahead
 from data_pipeline.sampling.batches import BatchPlan, stream
 from data_pipeline.sampling.strips import Strips, favoured
 from data_pipeline.signal.windows import Windows
@@ -28,6 +29,7 @@ from jaxsz.training.population import blank_batch, take
 from jaxsz.training.step import Program
 
 _MOST_UNLABELLED = 0.5
+_DISPATCHED_BYTES, _MOST_STEPS_AT_ONCE = 2**23, 32
 
 
 class Feed:
@@ -35,6 +37,10 @@ class Feed:
 
     What `Model.encode` makes of a window is computed once and kept, where that is the same for
     every step and trial, saves work, and fits into `train.cache_gb`.
+
+    Attributes:
+        steps_at_once: How many steps are worth one dispatch. It is one where a step moves so many
+            bytes that it hides its own.
     """
 
     def __init__(
@@ -90,37 +96,52 @@ class Feed:
             _encode_all(model, reader, train.batch_size, source) if keep else load_windows(source)
             for source, reader, keep in zip(sources, readers, keeps, strict=False)
         )
+        trained = jax.tree.leaves(program.trainable(weights["params"]))
+        moved = sum(leaf.nbytes for leaf in (*jax.tree.leaves(self.load(0)), *trained))
+        self.steps_at_once = min(_DISPATCHED_BYTES // moved, _MOST_STEPS_AT_ONCE) or 1
+        # Within a loop, XLA's CPU back end runs filters and convolutions up to five times slower.
+        only_dense = self._in_memory and all(leaf[0].ndim <= 2 for leaf in trained)
+        if jax.default_backend() == "cpu" and not only_dense:
+            self.steps_at_once = 1
 
-    def batches(self, start: int, stop: int) -> Generator[Batch, None, None]:
-        """Close it, to end its threads."""
-        if self._in_memory:  # A lookup in one array, which TensorFlow would only slow down.
-            yield from map(self.load, range(start, stop))
-            return
-        flat = stream(lambda step: flatten_dict(self.load(step)), start, stop)
-        with contextlib.closing(flat):
-            yield from map(unflatten_dict, flat)
+    def batches(self, edges: np.ndarray, width: int) -> Generator[Batch, None, None]:
+        """The steps between each two `edges`, as `[row, width, ...]` on the devices.
 
-    def load(self, step: int) -> Batch:
-        """This host's share of the step's batch."""
-        all_rows = self._drawn[self._plan.rows(step)]
+        They are loaded and sent ahead of time, by threads that end when it is closed.
+        """
+
+        def load(index: int) -> Batch:
+            steps = np.minimum(edges[index] + np.arange(width), edges[index + 1] - 1)
+            return flatten_dict(self.load(steps))
+
+        # A lookup in one array is something that TensorFlow would only slow down.
+        loaded = (_in_turn if self._in_memory else stream)(load, 0, len(edges) - 1)
+        sent = (self._placement.send_batch(unflatten_dict(batch)) for batch in loaded)
+        with contextlib.closing(loaded):
+            yield from one_ahead(sent, "batches")
+
+    def load(self, steps: int | np.ndarray) -> Batch:
+        """This host's share of a step's batch, or of several steps' as `[row, step, ...]`."""
+        all_rows = self._drawn[_rows(self._plan, steps)]
         rows = self._own(all_rows)
         labels = {name: values[rows] for name, values in self._labels.items()}
-        batch = self._loads[0](rows) | {"labels": labels}
+        batch = _gather(self._loads[0], rows) | {"labels": labels}
         if self._target is None:
             return batch
-        ones = np.ones(len(rows), np.float32)
-        batch |= {"domain": 0 * ones, "weight": self._own(self._source_weights(all_rows))}
-        rows = self._own(self._target_plan.rows(step))
+        ones = np.ones(rows.shape, np.float32)
+        weights = np.apply_along_axis(self._source_weights, 0, all_rows)
+        batch |= {"domain": 0 * ones, "weight": self._own(weights)}
+        rows = self._own(_rows(self._target_plan, steps))
         guessed = {name: np.full_like(values, -1) for name, values in labels.items()}
         if self._guesses is not None:
             guessed[self._train.tasks[0].name][:] = self._guesses[rows]
-        target = self._loads[1](rows) | {"labels": guessed, "domain": ones, "weight": ones}
+        target = _gather(self._loads[1], rows) | {"labels": guessed, "domain": ones, "weight": ones}
         return jax.tree.map(self._interleave, batch, target)
 
     def _own(self, rows: np.ndarray) -> np.ndarray:
         # A micro-batch is every k-th row. It must be a run of the plan's, where classes take turns.
-        spread = rows.reshape(self._config.train.accumulate, -1).T.ravel()
-        return self._placement.own_share(spread)
+        spread = np.arange(len(rows)).reshape(self._config.train.accumulate, -1).T.ravel()
+        return rows[self._placement.own_share(spread)]
 
     def _interleave(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Gives every device and micro-batch as many windows of each domain."""
@@ -142,6 +163,19 @@ class Feed:
             is_seizure, share / is_seizure.mean(), (1 - share) / (~is_seizure).mean()
         )
         return weights.astype(np.float32)
+
+
+def _in_turn(load: Callable[[int], Batch], start: int, stop: int) -> Generator[Batch, None, None]:
+    yield from map(load, range(start, stop))
+
+
+def _rows(plan: BatchPlan, steps: int | np.ndarray) -> np.ndarray:
+    rows = np.stack([plan.rows(step) for step in np.ravel(steps).tolist()], 1)
+    return rows.reshape(-1, *np.shape(steps))
+
+
+def _gather(load: Load, rows: np.ndarray) -> Batch:
+    return {name: x.reshape(*rows.shape, *x.shape[1:]) for name, x in load(rows.ravel()).items()}
 
 
 def _strips(config: Config, model: Model, windows: Windows) -> Strips:

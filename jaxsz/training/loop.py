@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from jaxsz.training.experiment import Experiment
 from jaxsz.training.feed import Feed
 from jaxsz.training.journal import Journal
 from jaxsz.training.length import evaluation_interval, total_steps
+from jaxsz.training.packing import repacked, unpacked
 from jaxsz.training.standings import Row, Standing
 from jaxsz.training.step import State
 from jaxsz.training.target import guard, is_mixed, study_target
@@ -35,7 +37,7 @@ logger = logging.getLogger(__name__)
 Prune = Callable[[Sequence[Standing]], Sequence[int]]
 """Given every trial's standing after an evaluation, the indices of those to give up."""
 
-_STEPS_IN_FLIGHT = 4
+DISPATCHES_IN_FLIGHT = 4
 _STEPS_BETWEEN_CLOCKS = 100  # Hosts must agree on the time, which would slow every step.
 _CHECKPOINT_COST = 0.05  # The largest share of the time that checkpoints may take.
 
@@ -107,6 +109,14 @@ def plan_stages(config: Config, experiment: Experiment) -> list[tuple[Stage, ran
     return plan
 
 
+def plan_dispatches(steps: range, done: int, interval: int, most: int) -> tuple[np.ndarray, int]:
+    """Edges from `done` to the end, and the most steps between two. Each evaluation is an edge."""
+    interval = min(interval, len(steps))
+    width = math.ceil(interval / math.ceil(interval / most))
+    edges = steps.start + np.flatnonzero(np.arange(len(steps)) % interval % width == 0)
+    return np.concatenate([[done], edges[edges > done], [steps.stop]]), width
+
+
 class _Loop:
     def __init__(
         self, trials: Sequence[Config], experiment: Experiment, folder: Path, prune: Prune | None
@@ -118,6 +128,7 @@ class _Loop:
         self.first_stage, self.step = 0, 0
         self.standings = [Standing() for _ in trials]
         self.pending: list[Tree] = []  # The metrics of each step since the last evaluation.
+        self.unread: list[tuple[Tree, int]] = []  # Those still on the devices, with their count.
         if self.checkpoints.exists:
             progress = self.checkpoints.progress()
             self.first_stage, self.step = progress["stage"], progress["step"]
@@ -151,7 +162,8 @@ class _Loop:
         )
         best = weights
         if self.checkpoints.exists and index == self.first_stage:
-            state, best = self.checkpoints.arrays((state, best))
+            saved, best = self.checkpoints.arrays((unpacked(state), best))
+            state = repacked(state, saved)
         else:
             self.step = steps.start
             for standing in self.standings:
@@ -160,14 +172,15 @@ class _Loop:
             return best
 
         feed = Feed(self.config, self.experiment, program, placement, best, len(steps))
-        take_step, numbers = population.compiled_step(program, placement), state.numbers
+        take_steps, numbers = population.compiled_steps(program, placement), state.numbers
         state = placement.put_trials(state)
         interval = evaluation_interval(self.config, self.experiment)
-        batches = feed.batches(self.step, steps.stop)
+        edges, width = plan_dispatches(steps, self.step, interval, feed.steps_at_once)
+        batches = feed.batches(edges, width)
         with hosts.stop_requests() as stop_signal, contextlib.closing(batches):
-            for batch in self.journal.timed(batches):
-                state, metrics = take_step(state, placement.put_batch(batch))
-                self._count(metrics)
+            for count, batch in zip(np.diff(edges), self.journal.timed(batches), strict=False):
+                state, metrics = take_steps(state, batch, count)
+                self._count(metrics, int(count))
                 evaluates = (self.step - steps.start) % interval == 0 or self.step == steps.stop
                 if evaluates:
                     size = train.batch_size // train.accumulate
@@ -178,7 +191,7 @@ class _Loop:
                     if 2 * sum(s.status == "pruned" for s in self.standings) >= len(rows):
                         self._save(index, state, best)
                         raise Thinned(self.standings)
-                may_save = evaluates or len(self.pending) % _STEPS_BETWEEN_CLOCKS == 0
+                may_save = evaluates or self.step % _STEPS_BETWEEN_CLOCKS < count
                 if may_save and hosts.agree(time.monotonic() >= self.next_save):
                     self._save(index, state, best)
                 if number := stop_signal():
@@ -193,15 +206,21 @@ class _Loop:
     def _active(self) -> bool:
         return any(standing.status == "training" for standing in self.standings)
 
-    def _count(self, metrics: Tree) -> None:
-        self.step += 1
-        self.pending.append(metrics)
+    def _count(self, metrics: Tree, steps: int) -> None:
+        self.step += steps
+        self.unread.append((metrics, steps))
         # Waiting for an old step keeps the device busy, and bounds the batches that queue for it.
-        jax.block_until_ready(self.pending[-_STEPS_IN_FLIGHT - 1 : -_STEPS_IN_FLIGHT])
+        jax.block_until_ready(self.unread[-DISPATCHES_IN_FLIGHT - 1 : -DISPATCHES_IN_FLIGHT])
         self.journal.advance(self.step)
 
+    def _read_pending(self) -> list[Tree]:
+        for metrics, steps in jax.device_get(self.unread):
+            self.pending += [{name: x[i] for name, x in metrics.items()} for i in range(steps)]
+        self.unread = []
+        return self.pending
+
     def _judge(self, stage: Stage, rows: list[Row], state: State, best: Tree) -> Tree:
-        means = jax.tree.map(lambda *steps: np.mean(steps, 0), *jax.device_get(self.pending))
+        means = jax.tree.map(lambda *steps: np.mean(steps, 0), *self._read_pending())
         self.pending, train, improved = [], self.config.train, []
         for trial, (standing, row) in enumerate(zip(self.standings, rows, strict=True)):
             losses = {name: float(values[trial]) for name, values in means.items()}
@@ -226,9 +245,9 @@ class _Loop:
             "stage": stage,
             "step": self.step,
             "standings": [dataclasses.asdict(standing) for standing in self.standings],
-            "pending": jax.tree.map(np.ndarray.tolist, jax.device_get(self.pending)),
+            "pending": jax.tree.map(np.ndarray.tolist, self._read_pending()),
         }
-        self.checkpoints.save(self.step, (self.placement.fetch(state), best), progress)
+        self.checkpoints.save(self.step, (unpacked(self.placement.fetch(state)), best), progress)
         cost = time.monotonic() - began
         self.next_save = began + (seconds and max(seconds, cost / _CHECKPOINT_COST))
 

@@ -1,13 +1,14 @@
 """From the settings of several trials to their shared program and their stacked states."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsz import ops
 from jaxsz.augment import Augment
 from jaxsz.config import Config, settings_of
 from jaxsz.config.schema import OPERATIONAL, TRACED
@@ -54,15 +55,23 @@ def compiled_step(program: Program, placement: Placement) -> Function:
     return placement.compile_step(functools.partial(train_step, program))
 
 
+@functools.lru_cache(maxsize=32)
+def compiled_steps(program: Program, placement: Placement) -> Callable[..., Tree]:
+    return placement.compile_steps(functools.partial(train_step, program))
+
+
 def initial_weights(trials: Sequence[Config], spec: Spec, sample: Batch) -> Tree:
     """Fresh weights `[trial, ...]`. Any scaling is fitted on the windows of `sample`."""
     model = network.build_model(trials[0], spec)
     settings = model_settings(trials, model)
     try:
-        variables = _initialiser(model)((_keys(trials, 0), settings), sample)
+        drawn, fitted = (
+            _part_of(_initialiser(model), scaling)((_keys(trials, 0), settings), sample)
+            for scaling in (False, True)
+        )
     except ValueError as error:
         raise network.unsuitable(trials[0], error) from error
-    return jax.device_get(variables) | {SETTINGS: settings}
+    return jax.device_get(drawn | fitted) | {SETTINGS: settings}
 
 
 def abstract_weights(trials: Sequence[Config], spec: Spec) -> Tree:
@@ -134,6 +143,17 @@ def _initialiser(model: Model) -> Function:
         )
 
     return jax.jit(over_trials(init))
+
+
+@functools.lru_cache(maxsize=64)
+def _part_of(initialiser: Function, scaling: bool) -> Function:
+    """Random draws are much code and little work, and fitting the scaling is the other way."""
+
+    def part(trials: Tree, sample: Batch) -> Tree:
+        variables = initialiser(trials, sample)
+        return {name: each for name, each in variables.items() if (name == "scaling") == scaling}
+
+    return jax.jit(part, compiler_options=ops.compiler_options(runs_once=not scaling))
 
 
 def _embedding_width(model: Model, weights: Tree) -> int:

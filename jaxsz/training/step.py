@@ -14,6 +14,7 @@ from jaxsz.parallel.mesh import Tree
 from jaxsz.runs.network import Batch, apply
 from jaxsz.training import domains
 from jaxsz.training.adadelta import scale_by_adadelta
+from jaxsz.training.packing import packed
 
 _WARM_UP_SHARE = 0.05
 
@@ -66,7 +67,7 @@ class Program:
             "sgd": lambda: [decay, optax.trace(numbers["train.rho"])],
         }
         clip = [optax.clip_by_global_norm(self.clip_norm)] if self.clip_norm else []
-        return optax.chain(*clip, *chains[self.optimizer]())
+        return packed(optax.chain(*clip, *chains[self.optimizer]()))
 
 
 def train_step(program: Program, state: State, batch: Batch) -> tuple[State, dict[str, jax.Array]]:

@@ -143,6 +143,23 @@ def test_one_device_equals_eight_under_jit_and_pmap(name):
         assert_trees_close(actual, expected, rtol=1e-3, atol=0.01 * largest)
 
 
+@pytest.mark.xdist_group("hdn")
+@pytest.mark.parametrize(("count", "mesh"), [(2, (4, 2)), (3, (8, 1))])
+def test_a_population_with_convolutions_on_eight_devices_equals_one_on_one(count, mesh):
+    config, spec, weights, batch = built("hdn")  # Its skip has one tap, which XLA splits wrongly.
+    settings = {"train.optimizer": "sgd", "model.recurrent_layers": 0}
+    trials = [configure(config, settings | {"train.learning_rate": 0.1 / n}) for n in (1, 2, 3)]
+    trials, weights = trials[:count], population.take(weights, [0] * count)
+    placement = Placement.create(BATCH, trials=count)
+    assert placement.mesh.devices.shape == mesh
+    results = []
+    for where in (placement, Placement.alone()):
+        trained, _ = take_steps(trials, spec, weights, [batch], where)
+        forward = network.compiled(network.scores, where, network.build_model(trials[0], spec))
+        results.append((trained, forward(trained, batch)))
+    assert_trees_close(*results, rtol=1e-3, atol=1e-5)
+
+
 @every_model
 def test_traces_as_a_population_in_bfloat16_with_remat_and_accumulation(name):
     config, spec, _, batch = built(name)

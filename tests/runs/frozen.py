@@ -172,7 +172,11 @@ def interrupt(recipe, store, folder):
         if step == STOPPED_AT:
             signal.raise_signal(signal.SIGTERM)
 
-    with mock.patch.object(Journal, "advance", advance_and_stop), contextlib.suppress(SystemExit):
+    with (
+        mock.patch.object(Journal, "advance", advance_and_stop),
+        mock.patch("jaxsz.training.feed._MOST_STEPS_AT_ONCE", 1, create=True),
+        contextlib.suppress(SystemExit),
+    ):
         jaxsz.train(recipe, store, folder, tiny(recipe))
 
 

@@ -11,7 +11,6 @@ import pytest
 import jaxsz
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.runs.record import FORMAT
-from jaxsz.training.journal import Journal
 from tests.runs import frozen
 
 VERSIONS = range(1, FORMAT + 1)
@@ -58,14 +57,11 @@ def test_a_finished_run_detects_as_it_did(version, name, tmp_path):
 
 
 @each_in("unfinished")
-def test_an_unfinished_run_goes_on_to_where_it_would_have_ended(
-    version, name, tmp_path, monkeypatch
-):
-    steps, advance = [], Journal.advance
-    monkeypatch.setattr(Journal, "advance", lambda *both: steps.append(both[1]) or advance(*both))
+def test_an_unfinished_run_goes_on_to_where_it_would_have_ended(version, name, tmp_path, caplog):
+    caplog.set_level("INFO", "jaxsz")
     store, folder = thaw(version, "store", tmp_path), thaw(version, f"unfinished/{name}", tmp_path)
     run = jaxsz.train(name, store, folder, facts(version, frozen.REQUESTS)[name])
-    assert steps[0] == frozen.STOPPED_AT + 1
+    assert f"Going on from step {frozen.STOPPED_AT}." in caplog.text
     assert_detects_like(run, thaw(version, f"runs/{name}", tmp_path))
 
 

@@ -12,10 +12,13 @@ import pytest
 import jaxsz
 from data_pipeline.corpora.szcore import read_events
 from jaxsz import InputError
+from jaxsz.config import configure
 from jaxsz.evaluation.predictions import Predictions
+from jaxsz.runs import scorers
 from jaxsz.runs.detection_files import detect_files, output_stems
 from jaxsz.runs.export import export_run
 from jaxsz.runs.parts import open_data, windowing
+from tests.steps import assert_trees_close
 
 pytestmark = pytest.mark.xdist_group("trained")
 
@@ -42,6 +45,16 @@ def test_detect_equals_evaluate_whatever_the_chunk(kind, corpus, request, tmp_pa
         found = run.detect(file_of_test_patient(run, corpus), chunk_seconds=chunk_seconds)
         np.testing.assert_array_equal(found.onsets, evaluated.onset)
         np.testing.assert_allclose(found.probabilities, evaluated.seizure_probability, atol=1e-5)
+
+
+@pytest.mark.parametrize("stride", [2.0, 1.5])
+def test_strips_score_as_their_windows_one_by_one(ensemble, corpus, stride, monkeypatch):
+    config = configure(ensemble.config, {"data.test_stride_seconds": stride, "train.devices": 4})
+    windows = open_data(corpus, config).windows(windowing(config))
+    scorer = scorers.make_scorer(config, ensemble.spec, ensemble.weights)
+    expected = scorer.score(scorers.load_windows(windows), len(windows))["logits"]
+    monkeypatch.setattr(scorer, "score", None)  # So that only strips can answer.
+    assert_trees_close(scorer.logits(windows), expected, atol=1e-4)
 
 
 def test_evaluate_leaves_out_seen_patients_under_any_name(trained, corpus, tmp_path, caplog):

@@ -57,7 +57,7 @@ def test_test_scores_detection_in_any_chunks_and_the_export_agree(run, corpus, t
 
 def test_a_stopped_run_ends_as_an_unbroken_one(run, corpus, tmp_path, monkeypatch):
     def stop(self, step):
-        if step == 30:
+        if step >= 30:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

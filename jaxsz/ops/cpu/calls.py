@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jaxsz.ops.cpu.library import TARGET
+from jaxsz.ops.cpu.library import TARGET, has_failed
 
 Arrays = Sequence[jax.Array]
 Function = Callable[..., Arrays]
@@ -79,7 +79,7 @@ def typed_by_device(arrays: Arrays) -> bool:
 def _run(*arrays: Any, native: ClosedJaxpr, portable: Function) -> Arrays:
     devices = {device for x in arrays if isinstance(x, jax.Array) for device in x.devices()}
     on_one_cpu = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
-    return (jaxpr_as_fun(native) if on_one_cpu else portable)(*arrays)
+    return (jaxpr_as_fun(native) if on_one_cpu and not has_failed() else portable)(*arrays)
 
 
 def _lower_portable(context: Any, *arrays: Any, native: ClosedJaxpr, portable: Function) -> Any:
@@ -90,8 +90,8 @@ def _lower_for_cpu(context: Any, *arrays: Any, native: ClosedJaxpr, portable: Fu
     module = context.module_context
     # Under `pmap` and `shard_map` the context has no such count, and each device runs its part.
     split = getattr(module.axis_context, "num_devices", 1) > 1
-    function = portable if split or module.lowering_parameters.for_export else jaxpr_as_fun(native)
-    return mlir.lower_fun(function)(context, *arrays)
+    in_jax = split or module.lowering_parameters.for_export or has_failed()
+    return mlir.lower_fun(portable if in_jax else jaxpr_as_fun(native))(context, *arrays)
 
 
 def _map(arrays: Arrays, axes: Any, *, native: ClosedJaxpr, portable: Function) -> Any:

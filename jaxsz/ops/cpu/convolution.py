@@ -72,10 +72,10 @@ class _Layer:
         *taps, maps, features = weights[0].shape
         inputs = [*weights, _as_volumes(g), places, *parts]
         (to_kernel,) = call("convolve_to_kernel", inputs, [floats(*weights[0].shape)], **settings)
-        outputs = [floats(2, weights[1].size), *(floats(*part.shape) for part in parts)]
+        outputs = [floats(*each.shape) for each in (*weights[1:], *parts)]
         settings |= _method((*taps, features, maps), parts[0].shape[:-1])
-        to_affine, *to_parts = call("convolve_to_input", inputs, outputs, **settings)
-        gradients = [to_parts[0], to_kernel, *(to_affine if self.activated else ()), *to_parts[1:]]
+        to_scale, to_shift, to_x, *more = call("convolve_to_input", inputs, outputs, **settings)
+        gradients = [to_x, to_kernel, *((to_scale, to_shift) if self.activated else ()), *more]
         return [each.reshape(x.shape) for each, x in zip(gradients, arrays, strict=True)]
 
     def _arrange(self, arrays: Arrays) -> tuple[list[Any], Arrays, dict[str, int]]:

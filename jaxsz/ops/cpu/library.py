@@ -1,4 +1,7 @@
-"""Builds the kernels for this CPU on first use, and keeps them in the cache."""
+"""Builds the kernels for this CPU on first use, and keeps them in the cache.
+
+The build runs beside tracing, and only a program that is lowered or run must wait for it.
+"""
 
 import contextlib
 import ctypes
@@ -8,6 +11,7 @@ import os
 import shlex
 import subprocess
 import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -22,37 +26,63 @@ TARGET = "jaxsz_kernel"
 _SOURCES = Path(__file__).with_name("kernels")
 _FLAGS = ("-std=c++17", "-O2", "-march=native", "-ffp-contract=fast", "-fno-strict-aliasing")
 _SHARED = ("-shared", "-fPIC", "-fvisibility=hidden", "-pthread")
+_FAULTS = (OSError, ValueError, subprocess.CalledProcessError)
 
 
 def available(x: jax.Array) -> bool:
-    """Whether kernels can take `x`. The first call that finds it suitable builds them."""
+    """Whether kernels can take `x`. The first call that finds it suitable starts their build."""
     suits = x.dtype in ("float32", "bfloat16") and x.size != 0
-    return suits and os.environ.get("JAXSZ_KERNELS") != "0" and _register()
+    return suits and os.environ.get("JAXSZ_KERNELS") != "0" and _build() is not None
+
+
+def has_failed() -> bool:
+    """Waits for a build that has begun."""
+    build = _build() if _build.cache_info().currsize else None
+    return build is not None and not build.result()
 
 
 @functools.cache
-def _register() -> bool:
+def _build() -> Future[bool] | None:
     try:
-        handler = _load().jaxsz_kernel
-    except (OSError, ValueError, subprocess.CalledProcessError) as error:
-        lines = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
-        logger.warning(
-            "The CPU kernels could not be built, so this model runs slower, with the same "
-            "results: %s. Install g++ or name a C++ compiler in CXX, or set JAXSZ_KERNELS=0.",
-            next((line for line in lines if "error" in line), " ".join(lines[:1])),
-        )
+        recipe = _compiler_and_name()
+    except _FAULTS as error:
+        _warn(error)
+        return None
+    builder = ThreadPoolExecutor(1, "kernels")
+    build = builder.submit(_register, *recipe)
+    builder.shutdown(wait=False)
+    return build
+
+
+def _register(compiler: list[str], name: str) -> bool:
+    try:
+        handler = _load(compiler, name).jaxsz_kernel
+    except _FAULTS as error:
+        _warn(error)
         return False
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
     return True
 
 
-def _load() -> ctypes.CDLL:
+def _warn(error: Exception) -> None:
+    lines = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
+    logger.warning(
+        "The CPU kernels could not be built, so this model runs slower, with the same "
+        "results: %s. Install g++ or name a C++ compiler in CXX, or set JAXSZ_KERNELS=0.",
+        next((line for line in lines if "error" in line), " ".join(lines[:1])),
+    )
+
+
+def _compiler_and_name() -> tuple[list[str], str]:
     program, *own_flags = shlex.split(os.environ.get("CXX", "")) or ["c++"]
     compiler = [program, *own_flags, *(f for f in _FLAGS if not _is_set(f, own_flags))]
     # The macros tell compilers and instruction sets apart, where unlike hosts share a home folder.
-    macros = _run(*compiler, "-dM", "-E", "-x", "c++", os.devnull)
+    macros = sorted(_run(*compiler, "-dM", "-E", "-x", "c++", os.devnull).splitlines())
     sources = [path.read_text() for path in sorted(_SOURCES.iterdir())]
-    name = f"{digest(compiler, sorted(macros.splitlines()), jaxlib.__version__, sources)}.so"
+    return compiler, f"{digest(compiler, macros, jaxlib.__version__, sources)}.so"
+
+
+def _load(compiler: list[str], name: str) -> ctypes.CDLL:
     folder = cache_folder() / "kernels"
     try:
         # Private, since whoever can write a library here can run code as this user.

@@ -1,25 +1,27 @@
-// What XLA hands to a kernel: arrays, settings and its own threads.
+// What XLA hands to a kernel: arrays, settings and its own threads. This is XLA's C interface,
+// since its C++ wrapper takes as long to compile as all the kernels.
 #pragma once
 
 #include <atomic>
 #include <functional>
 #include <memory>
+#include <stdexcept>
+#include <string_view>
 #include <thread>
 
 #include "product.h"
-#include "xla/ffi/api/ffi.h"
+#include "xla/ffi/api/c_api.h"
 
 namespace jaxsz {
 
-namespace ffi = xla::ffi;
-
-// An array that a call does not need is empty.
+// It holds floats or bytes. An array that a call does not need is empty.
 struct Array {
-  explicit Array(ffi::AnyBuffer buffer)
-      : values((float*)buffer.untyped_data()),
-        size(buffer.element_count()),
-        item_bytes(ffi::ByteWidth(buffer.element_type())),
-        shape(buffer.dimensions().begin(), buffer.dimensions().end()) {}
+  explicit Array(const XLA_FFI_Buffer& buffer)
+      : values((float*)buffer.data), size(1),
+        item_bytes(buffer.dtype == XLA_FFI_DataType_S8 ? 1 : 4),
+        shape(buffer.dims, buffer.dims + buffer.rank) {
+    for (int length : shape) size *= length;
+  }
 
   // Drops the first axis, and keeps this index of it, or its only one.
   void select(int index) {
@@ -38,12 +40,23 @@ using Work = std::function<void(int share, int64_t first, int64_t last)>;
 
 class Call {
  public:
-  Call(ffi::ThreadPool& pool, ffi::Dictionary settings) : pool_(pool), settings_(settings) {}
+  explicit Call(const XLA_FFI_CallFrame& frame) : frame_(frame) {
+    for (int i = 0; i < frame.args.size; ++i)
+      inputs.emplace_back(*(XLA_FFI_Buffer*)frame.args.args[i]);
+    for (int i = 0; i < frame.rets.size; ++i)
+      outputs.emplace_back(*(XLA_FFI_Buffer*)frame.rets.rets[i]);
+    XLA_FFI_ThreadPool_NumThreads_Args ask{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
+                                           frame.ctx, &threads_};
+    failed(frame.api->XLA_FFI_ThreadPool_NumThreads(&ask));  // Then the caller works alone.
+  }
 
   std::vector<Array> inputs, outputs;
 
-  int setting(const char* name) const { return settings_.get<int64_t>(name).value(); }
-  int threads() const { return std::max<int>(pool_.num_threads(), 1); }
+  std::string_view kernel() const { return text((XLA_FFI_ByteSpan*)attribute("kernel")); }
+  int setting(const char* name) const {
+    return *(int64_t*)((XLA_FFI_Scalar*)attribute(name))->value;
+  }
+  int threads() const { return std::max<int>(threads_, 1); }
 
   // How many shares to cut tasks into. Each share of a sum needs its own copy of the result.
   int shares(int64_t tasks) const { return std::min<int64_t>(tasks, 8 * threads()); }
@@ -66,16 +79,37 @@ class Call {
         }
       }
     };
-    for (int helper = 1; helper < std::min(shares, threads()); ++helper)
-      pool_.Schedule(decltype(help)(help));
+    for (int helper = 1; helper < std::min(shares, threads()); ++helper) schedule(help);
     help();
     while (progress->finished < shares) std::this_thread::yield();
     if (progress->out_of_memory) throw std::bad_alloc();
   }
 
  private:
-  ffi::ThreadPool& pool_;
-  ffi::Dictionary settings_;
+  static std::string_view text(const XLA_FFI_ByteSpan* span) { return {span->ptr, span->len}; }
+
+  void* attribute(const char* name) const {
+    for (int i = 0; i < frame_.attrs.size; ++i)
+      if (text(frame_.attrs.names[i]) == name) return frame_.attrs.attrs[i];
+    throw std::invalid_argument(name);
+  }
+
+  template <typename Task>
+  void schedule(const Task& task) const {
+    auto run = [](void* copy) { (*std::unique_ptr<Task>((Task*)copy))(); };
+    XLA_FFI_ThreadPool_Schedule_Args ask{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
+                                         frame_.ctx, run, new Task(task)};
+    if (failed(frame_.api->XLA_FFI_ThreadPool_Schedule(&ask))) delete (Task*)ask.data;
+  }
+
+  bool failed(XLA_FFI_Error* error) const {
+    XLA_FFI_Error_Destroy_Args drop{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+    if (error) frame_.api->XLA_FFI_Error_Destroy(&drop);
+    return error;
+  }
+
+  const XLA_FFI_CallFrame& frame_;
+  int64_t threads_ = 1;
 };
 
 // A sum `[rows, columns]` with a part for each share. The parts are added in a fixed order, so the

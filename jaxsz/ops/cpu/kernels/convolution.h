@@ -27,7 +27,7 @@ class Convolution {
   }
 
   // The result's gradient, convolved with the mirrored and transposed kernel.
-  void input_gradient(const Array& to_scale_and_shift, const Array* to_parts) const {
+  void input_gradient(const Array& to_scale, const Array& to_shift, const Array* to_parts) const {
     const Blocks blocks = blocks_of(input_.size);
     Matrix kernel = transposes_of(kernel_.values, taps_.volume(), maps_, features_);
     const Size after{taps_.depth - 1 - before_.depth, taps_.height - 1 - before_.height,
@@ -38,7 +38,9 @@ class Convolution {
               [&](int share, Line line, const float* g, int pitch) {
                 input_.write_gradient(line, g, pitch, to_parts, total.part(share));
               });
-    total.write(to_scale_and_shift.values);
+    const Matrix& sums = total.finish();
+    copy(to_scale.values, sums[0], to_scale.size);
+    copy(to_shift.values, sums[1], to_shift.size);
   }
 
   void kernel_gradient(const Array& to_kernel) const {
@@ -160,10 +162,10 @@ inline void convolve_to_kernel(const Call& call) {
   Convolution(call, call.inputs[3], call.inputs[4], 5).kernel_gradient(call.outputs[0]);
 }
 
-// (kernel, scale, shift, g, places, *parts) -> (to scale and shift, *to parts)
+// (kernel, scale, shift, g, places, *parts) -> (to scale, to shift, *to parts)
 inline void convolve_to_input(const Call& call) {
   Convolution(call, call.inputs[3], call.inputs[4], 5)
-      .input_gradient(call.outputs[0], &call.outputs[1]);
+      .input_gradient(call.outputs[0], call.outputs[1], &call.outputs[2]);
 }
 
 }  // namespace jaxsz

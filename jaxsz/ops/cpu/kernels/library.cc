@@ -1,7 +1,5 @@
 // The entry point that XLA calls. The setting "kernel" says what to run.
 
-#include <map>
-
 #include "convolution.h"
 #include "filters.h"
 #include "gru.h"
@@ -26,9 +24,8 @@ static void run_mapped(Kernel kernel, const Call& call, int axes) {
   });
 }
 
-static ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
-                      ffi::Dictionary settings) {
-  static const std::map<std::string_view, Kernel> kernels = {
+static void run(const Call& call) {
+  static constexpr std::pair<std::string_view, Kernel> kKernels[] = {
       {"convolve", convolve},
       {"convolve_to_input", convolve_to_input},
       {"convolve_to_kernel", convolve_to_kernel},
@@ -43,24 +40,34 @@ static ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Rema
       {"spectra", spectra},
       {"transposes", transposes},
   };
-  try {
-    Call call(pool, settings);
-    for (size_t i = 0; i < inputs.size(); ++i)
-      call.inputs.emplace_back(inputs.get<ffi::AnyBuffer>(i).value());
-    for (size_t i = 0; i < outputs.size(); ++i)
-      call.outputs.emplace_back(*outputs.get<ffi::AnyBuffer>(i).value());
-    const int mapped = call.outputs[0].shape.size() - call.setting("rank");
-    run_mapped(kernels.at(settings.get<std::string_view>("kernel").value()), call, mapped);
-  } catch (const std::bad_alloc&) {
-    return {ffi::ErrorCode::kResourceExhausted, "Out of memory in a CPU kernel of jaxsz."};
-  }
-  return ffi::Error::Success();
+  const int mapped = call.outputs[0].shape.size() - call.setting("rank");
+  for (auto [name, kernel] : kKernels)
+    if (name == call.kernel()) return run_mapped(kernel, call, mapped);
+  throw std::invalid_argument("kernel");
 }
 
 }  // namespace jaxsz
 
-#pragma GCC visibility push(default)
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jaxsz_kernel, jaxsz::run,
-    xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs());
-#pragma GCC visibility pop
+extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* jaxsz_kernel(
+    XLA_FFI_CallFrame* frame) {
+  auto error = [&](XLA_FFI_Error_Code code, const char* message) {
+    XLA_FFI_Error_Create_Args ask{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
+    return frame->api->XLA_FFI_Error_Create(&ask);
+  };
+  // When it is registered, XLA asks which version of the interface it was built for.
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata& about = *((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata;
+    about.api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                         XLA_FFI_API_MINOR};
+    about.traits = 0;
+    return nullptr;
+  }
+  try {
+    jaxsz::run(jaxsz::Call(*frame));
+  } catch (const std::bad_alloc&) {
+    return error(XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "Out of memory in a CPU kernel of jaxsz.");
+  } catch (const std::invalid_argument& setting) {
+    return error(XLA_FFI_Error_Code_INVALID_ARGUMENT, setting.what());
+  }
+  return nullptr;
+}

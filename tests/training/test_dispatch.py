@@ -1,0 +1,100 @@
+"""Several steps in one dispatch, and the optimiser's arrays in one vector."""
+
+import json
+import signal
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxsz
+from jaxsz.training import feed, packing
+from jaxsz.training.journal import Journal
+from jaxsz.training.loop import plan_dispatches
+from jaxsz.training.population import take
+from tests.steps import assert_trees_close
+
+SETTINGS = {"task": "detection", "montage": "FP1-F7,T3-T5", "train.steps": 50}
+SETTINGS |= {"train.eval_every": 20, "train.devices": 1}
+
+
+def test_dispatches_end_at_every_evaluation_and_go_on_from_any_step():
+    edges, width = plan_dispatches(range(100, 150), 100, interval=20, most=8)
+    assert (edges.tolist(), width) == ([100, 107, 114, 120, 127, 134, 140, 147, 150], 7)
+    edges, width = plan_dispatches(range(100, 150), 131, interval=20, most=8)
+    assert (edges.tolist(), width) == ([131, 134, 140, 147, 150], 7)
+    assert plan_dispatches(range(3), 0, interval=10**6, most=8)[1] == 3
+
+
+def train(corpus, folder, settings, stop_at=None):
+    """The run, and the steps that its dispatches ended at."""
+    ends, advance = [], Journal.advance
+
+    def watched(journal, step):
+        advance(journal, step)
+        ends.append(step)
+        if step == stop_at:
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Journal, "advance", watched)
+        return jaxsz.train("detector", corpus, folder, SETTINGS | settings), ends
+
+
+def losses(run):
+    return [json.loads(line)["loss"] for line in (run.path / "history.jsonl").open()]
+
+
+@pytest.fixture(scope="module")
+def singly(corpus, tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(feed, "_MOST_STEPS_AT_ONCE", 1)
+        run, ends = train(corpus, tmp_path_factory.mktemp("singly"), {})
+    assert ends == list(range(1, 51))
+    return run
+
+
+@pytest.mark.parametrize("devices", [{}, {"train.devices": 4}, {"train.parallel": "pmap"}])
+def test_steps_at_once_train_as_single_ones(singly, corpus, tmp_path, devices):
+    run, ends = train(corpus, tmp_path, {"train.devices": 2 if devices else 1} | devices)
+    assert ends == [20, 40, 50]
+    assert_trees_close(run.weights, singly.weights, rtol=1e-4, atol=1e-5)
+    assert losses(run) == pytest.approx(losses(singly), rel=1e-5)
+
+
+def test_a_population_on_several_devices_takes_steps_at_once_too(singly, corpus, tmp_path):
+    members = {"candidates.train.member": [0, 1], "train.keep": "ensemble", "train.devices": 4}
+    run, ends = train(corpus, tmp_path, members)
+    assert ends == [20, 40, 50]
+    assert_trees_close(take(run.weights, [0]), singly.weights, rtol=1e-4, atol=1e-5)
+
+
+def test_a_run_that_stops_between_evaluations_resumes_exactly(corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(feed, "_MOST_STEPS_AT_ONCE", 8)
+    whole, _ = train(corpus, tmp_path / "whole", {})
+    with pytest.raises(SystemExit):
+        train(corpus, tmp_path / "broken", {}, stop_at=27)
+    resumed, ends = train(corpus, tmp_path / "broken", {})
+    assert ends == [34, 40, 47, 50] and losses(resumed) == losses(whole)
+    assert_trees_close(resumed.weights, whole.weights, rtol=0)
+
+
+def test_a_packed_optimiser_has_the_updates_and_the_state_of_a_plain_one(monkeypatch):
+    monkeypatch.setattr(packing, "_LARGE", 20)
+    rng, shapes = np.random.default_rng(0), {"a": (3, 2), "b": (5, 6), "c": (), "d": (4,)}
+    params, gradients = (
+        {name: rng.standard_normal((2, *shape), "f4") for name, shape in shapes.items()}
+        for _ in range(2)
+    )
+
+    def first_update(optimiser):
+        step = jax.vmap(lambda g, p: optimiser.update(g, optimiser.init(p), p))
+        return jax.device_get(jax.jit(step)(gradients, params))
+
+    plain = optax.chain(optax.clip_by_global_norm(1), optax.adamw(0.1))
+    updates, state = first_update(packing.packed(plain))
+    assert [x.shape for x in jax.tree.leaves(state[1][0].mu)] == [(2, 11), (2, 5, 6)]
+    assert_trees_close((updates, packing.unpacked(state)), first_update(plain), rtol=1e-5)
+    blank = jax.tree.map(np.zeros_like, state)
+    assert_trees_close(packing.repacked(blank, packing.unpacked(state)), state, rtol=0)
