@@ -2,14 +2,13 @@
 
 import os
 import platform
-import re
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
 from experiments.races.race import sample
+from jaxsz.parallel.hardware import processor
 
 _PACKAGES = ("jax", "torch", "braindecode", "mne", "tensorflow")
 _SIZE = 1024
@@ -24,10 +23,6 @@ def matmul_rate() -> float:
 
 def describe(rate: float) -> str:
     """One sentence for under the table."""
-    info = Path("/proc/cpuinfo")
-    text = info.read_text() if info.exists() else ""
-    named = re.search(r"model name\s*: (.+)", text)
-    processor = (named[1] if named else platform.machine()) + " (AVX-512)" * ("avx512f" in text)
     versions = [f"Python {platform.python_version()}"]
     for package in _PACKAGES:
         try:
@@ -35,6 +30,6 @@ def describe(rate: float) -> str:
         except PackageNotFoundError:
             continue
     return (
-        f"{os.cpu_count()} cores of {processor}, whose float32 matrix product reaches "
+        f"{os.cpu_count()} cores of {processor()}, whose float32 matrix product reaches "
         f"{rate / 1e9:.0f} GFLOP/s; {', '.join(versions)}."
     )

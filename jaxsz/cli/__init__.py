@@ -23,8 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     options = parse(sys.argv[1:] if arguments is None else arguments)
-    if hasattr(options, "coordinator") or options.handler.endswith("demo"):  # These train.
-        keep_freed_memory()
+    if hasattr(options, "coordinator") or options.handler.endswith(("demo", "check")):
+        keep_freed_memory()  # These train.
     if hasattr(options, "coordinator") and not options.coordinator and expects_accelerator():
         from jaxsz.parallel.clusters import on_tpu_slice
 

@@ -221,6 +221,20 @@ def _commands() -> dict[str, tuple[str, str, list[Option]]]:
                 plugin,
             ],
         ),
+        "check": (
+            "check",
+            "Check the fast forms on this machine's devices, and time each recipe's step.",
+            [
+                _argument(
+                    "--recipe", action="append", help="time only this one; repeat it for several"
+                ),
+                _path("--data", f"{folders} (simulated EEG)", action="append", metavar="DIR"),
+                _number("--seconds", float, "how long each step is timed (3)", default=3.0),
+                settings,
+                as_json,
+                plugin,
+            ],
+        ),
         "cache": (
             "cache",
             "List what is kept between runs, or clean it.",

@@ -1,0 +1,1 @@
+"""What `jaxsz check` measures on the devices at hand."""
