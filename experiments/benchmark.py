@@ -2,7 +2,7 @@
 
     python experiments/benchmark.py [--against COMMIT] [--only NAME ...] [--json] [--out FOLDER]
 
-It needs the `bench` extra, except with `--against` and for the group `floors`.
+It needs the `bench` extra, except with `--against`, and for `floors`, `released` and `sweeps`.
 """
 
 import argparse
@@ -22,7 +22,7 @@ if not __package__:
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
 from experiments.races import commits, rows
-from experiments.races.race import Options, Race, Result, UnavailableError, run_race
+from experiments.races.race import RELEASED, Options, Race, Result, UnavailableError, run_race
 from experiments.races.table import duration, markdown
 from jaxsz.parallel.memory import keep_freed_memory
 
@@ -66,7 +66,7 @@ def _own_rows(group: str) -> Rows:
 
 def _builders(selector: str, rows_of: Callable[[str], Rows]) -> Rows:
     group, _, word = selector.partition("/")
-    table = rows_of(group)
+    table = (_own_rows if group == "released" else rows_of)(group)  # It races a commit anyway.
     if word and word not in table:
         raise UnavailableError(f"{group} has the rows {', '.join(table)}")
     return {f"{group}/{each}": table[each] for each in ([word] if word else table)}
@@ -142,7 +142,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxsz-benchmark-"))
         data = arguments.data and arguments.data.resolve()
-        options = Options(Path(scratch), data, arguments.rounds, arguments.torch_compile)
+        commit = arguments.against or RELEASED
+        options = Options(Path(scratch), data, arguments.rounds, arguments.torch_compile, commit)
         rows_of: Callable[[str], Rows] = _own_rows
         if arguments.against:
             try:

@@ -1,4 +1,4 @@
-"""Whole jobs as a user of MNE and braindecode would write them. It imports nothing of JAX.
+"""Whole jobs as an expert in MNE and PyTorch would write them. It imports nothing of JAX.
 
     python -m experiments.races.peer_jobs (detect | crossval) SOURCE OUT SETTINGS
 
@@ -47,17 +47,16 @@ def preprocess(raw: mne.io.BaseRaw, settings: Settings, n_jobs: int = 1) -> np.n
 
 
 def _windows(signal: np.ndarray, data: Settings) -> np.ndarray:
+    """`[window, time, channel]`."""
     length, stride = (round(data[k] * data["sfreq"]) for k in ("window_seconds", "stride_seconds"))
-    view = sliding_window_view(signal / _MICROVOLTS_PER_UNIT, length, axis=1)
-    return view[:, ::stride].swapaxes(0, 1)
+    signal = np.divide(signal.T, _MICROVOLTS_PER_UNIT, order="C")
+    return sliding_window_view(signal, length, axis=0)[::stride].swapaxes(1, 2)
 
 
 def _network(shape: tuple[int, ...]) -> Any:
-    import torch
+    from experiments.races.twins.reordered import ReorderedEEGNet
 
-    from experiments.races.twins.eegnet import braindecode_eegnet
-
-    return braindecode_eegnet(shape[1], 2, shape[2]).to(memory_format=torch.channels_last)
+    return ReorderedEEGNet(shape[2], 2, shape[1])
 
 
 def _logits(network: Any, windows: np.ndarray, batch_size: int) -> Any:
@@ -115,7 +114,10 @@ def crossval(corpus: Path, out: Path, settings: Settings) -> None:
         classes = [np.flatnonzero(~test & ~validation & (labels.numpy() == c)) for c in (0, 1)]
         network, least = _network(windows.shape), np.inf
         optimizer = torch.optim.Adam(
-            network.parameters(), train["learning_rate"], weight_decay=train["weight_decay"]
+            network.parameters(),
+            train["learning_rate"],
+            weight_decay=train["weight_decay"],
+            fused=True,
         )
         for step in range(1, train["steps"] + 1):
             batch = np.concatenate([rng.choice(c, train["batch_size"] // 2) for c in classes])

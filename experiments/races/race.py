@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _SAMPLE_SECONDS = 0.2
-_ROUNDS_FOR_A_RANGE, _SECONDS_FOR_A_RANGE = 3, 30
+RELEASED = "1d3eff4"
 
 
 @dataclass
@@ -35,12 +35,16 @@ class Options:
         data: The folder that holds the real corpora, if there is one.
         rounds: Replaces every race's own number of rounds.
         torch_compile: Whether every twin also runs under `torch.compile`.
+        commit: The peer of the group `released`.
+        with_peers: False where only our side will be timed.
     """
 
     scratch: Path
     data: Path | None = None
     rounds: int | None = None
     torch_compile: bool = False
+    commit: str = RELEASED
+    with_peers: bool = True
 
     def corpus(self, name: str) -> Path:
         if not (self.data and (self.data / name).is_dir()):
@@ -59,10 +63,11 @@ class Race:
     Attributes:
         work: A few words for the table, with the shapes.
         ours: The work in jaxsz.
+        without_kernels: The same as on a machine without a compiler, where that differs.
         peers: The peer's ways of doing it, by name. The one with the least median counts.
         floor: The least ratio of the peer's time to ours that is acceptable.
         goal: The ratio aimed at.
-        rounds: How often each side is timed, in alternation. Up to three, if those are quick.
+        rounds: How often each side is timed, in alternation.
         warm_up: Whether each side first runs untimed.
         compile_s: The time to trace and compile ours, if that is apart from `ours`.
         flops: The operations in the matrix products and convolutions of one call of `ours`.
@@ -72,6 +77,7 @@ class Race:
 
     work: str
     ours: Work
+    without_kernels: Work | None = None
     peers: Mapping[str, Work]
     floor: float
     goal: float
@@ -95,6 +101,7 @@ class Result:
     ratio: float
     ratio_min: float
     ratio_max: float
+    ratio_without_kernels: float | None
     floor: float
     goal: float
     ours_cpu_s: float
@@ -131,14 +138,12 @@ def _warm_seconds(work: Work) -> float:
 
 def run_race(name: str, race: Race, matmul_rate: float, rounds: int | None = None) -> Result:
     """Times both sides in turn, so that a change in the machine's load falls on both."""
-    sides = [race.ours, *race.peers.values()]
+    sides = [race.ours, *race.peers.values(), *filter(None, [race.without_kernels])]
     calls = [math.ceil(_SAMPLE_SECONDS / _warm_seconds(w)) if race.warm_up else 1 for w in sides]
     gc.collect()
-    began = time.perf_counter()
     turns = [list(map(sample, sides, calls)) for _ in range(rounds or race.rounds)]
-    if not rounds and time.perf_counter() - began < _SECONDS_FOR_A_RANGE:
-        turns += [list(map(sample, sides, calls)) for _ in range(len(turns), _ROUNDS_FOR_A_RANGE)]
     own, *others = zip(*turns, strict=True)
+    without = [wall for wall, _ in others.pop()] if race.without_kernels else None
     # Every way runs in every round: a choice by one trial would often keep a slower one.
     by_peer = dict(zip(race.peers, others, strict=True))
     peer = min(by_peer, key=lambda name: statistics.median(wall for wall, _ in by_peer[name]))
@@ -156,6 +161,7 @@ def run_race(name: str, race: Race, matmul_rate: float, rounds: int | None = Non
         ratio=peer_s / ours_s,
         ratio_min=min(ratios),
         ratio_max=max(ratios),
+        ratio_without_kernels=peer_s / statistics.median(without) if without else None,
         floor=race.floor,
         goal=race.goal,
         ours_cpu_s=ours_cpu_s,

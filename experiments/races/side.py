@@ -26,7 +26,8 @@ class Side:
         (self._rows,) = checkout.glob("experiments/*/rows")
         self._package = f"experiments.{self._rows.parent.name}"
         self._harness = importlib.import_module(f"{self._package}.race")
-        self._options = self._harness.Options(scratch, data)
+        known = {"with_peers": False} if hasattr(self._harness.Options, "with_peers") else {}
+        self._options = self._harness.Options(scratch, data, **known)
         self._race: Any = None
         for twin in pkgutil.iter_modules([str(self._rows.with_name("twins"))]):
             sys.modules[f"{self._package}.twins.{twin.name}"] = mock.MagicMock()
@@ -55,7 +56,7 @@ class Side:
         finally:
             del sys.modules["torch"]
         if networks := sys.modules.get(f"{self._package}.networks"):
-            vars(networks)["check_logits"] = mock.Mock()
+            vars(networks)["check_logits"] = mock.Mock()  # Of commits without `with_peers`.
         return table
 
 

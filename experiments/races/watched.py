@@ -86,11 +86,11 @@ def training(data: Path, out: Path, scored: bool = True) -> Training:
 
     untimed = Feed.batches
 
-    def timed(feed: Feed, start: int, stop: int) -> Iterator[Any]:
+    def timed(feed: Feed, edges: Any, width: int) -> Iterator[Any]:
         asked.append(time.perf_counter())
-        for batch in untimed(feed, start, stop):
+        for batch in untimed(feed, edges, width):
             given.append(time.perf_counter())
-            if len(given) == stop - start and not scored:
+            if len(given) == len(edges) - 1 and not scored:
                 raise _LastStepError
             yield batch
             asked.append(time.perf_counter())

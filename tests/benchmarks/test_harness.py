@@ -48,11 +48,11 @@ def test_the_fastest_peer_races_and_warming_up_is_not_counted(taking):
     assert "**below the floor**" in markdown([dataclasses.replace(result, floor=7)], "")
 
 
-@pytest.mark.parametrize(("seconds", "extent"), [(1, "(0.50–2.00)"), (100, "(one round)")])
-def test_a_single_round_is_repeated_if_it_is_quick(taking, seconds, extent):
-    ours, peers = taking(2 * seconds), {"": taking(seconds, 4 * seconds)}
-    contest = Race(work="", ours=ours, peers=peers, floor=1, goal=1, rounds=1, warm_up=False)
-    assert extent in markdown([run_race("a/b", contest, matmul_rate=1)], "")
+def test_the_side_without_kernels_races_the_same_peer_and_is_none_itself(taking):
+    sides = {"ours": taking(1), "without_kernels": taking(2), "peers": {"peer": taking(6)}}
+    result = run_race("a/b", Race(work="", **sides, floor=1, goal=1), matmul_rate=1, rounds=1)
+    assert (result.ratio, result.ratio_without_kernels) == (6, 3)
+    assert "(one round) | 1 / 1: goal met | 3.00× |" in markdown([result], "")
 
 
 def test_work_may_time_itself_and_its_memory_is_held_to_the_limit():

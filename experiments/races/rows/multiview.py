@@ -5,11 +5,18 @@ from functools import partial
 from experiments.races.networks import Workload
 from experiments.races.twins.multiview import MultiViewTwin, StftCNNTwin
 
-_multiview = partial(Workload, recipe="multiview", twin=MultiViewTwin, n_channels=23, rounds=3)
+_STEADY = {"dropout": 0, "corruption": 0}
+_multiview = partial(
+    Workload, recipe="multiview", twin=MultiViewTwin, n_channels=23, steady=_STEADY, rounds=3
+)
 _conva = _multiview(torch_compile=("infer",))
 _ssda = _multiview(settings={"model.kind": "ssda"}, torch_compile=("train",), rounds=9)
 _cnn = Workload(
-    recipe="stft-cnn", twin=StftCNNTwin, n_channels=23, torch_compile=("train", "infer")
+    recipe="stft-cnn",
+    twin=StftCNNTwin,
+    n_channels=23,
+    steady={"dropout": 0},
+    torch_compile=("train", "infer"),
 )
 
 ROWS = {

@@ -42,9 +42,9 @@ def sixteen_margins(recipe: str, options: Options) -> Race:
         work=f"{recipe}, a step of {len(trials)} values of γ, {' × '.join(map(str, noise.shape))}",
         ours=functools.partial(advance, [start(trials)]),
         peers={"the same in turn": functools.partial(advance, [start([t]) for t in trials])},
-        floor=1,
-        goal=1.5,
-        rounds=3,
+        floor=1.4,
+        goal=3,
+        rounds=7,
     )
 
 

@@ -1,4 +1,4 @@
-"""TIE-EEGNet against braindecode's EEGNet, which has no TIE term to compute."""
+"""TIE-EEGNet against braindecode's EEGNet, which has no TIE term, and a twin that has."""
 
 import dataclasses
 
@@ -16,6 +16,7 @@ from jaxsz.recipes import load_recipe
 from jaxsz.training import population
 
 _WORKLOAD = dataclasses.replace(eegnet.WORKLOAD, recipe="tie-eegnet", checked=False)
+_REORDERED = dataclasses.replace(eegnet.REORDERED, recipe="tie-eegnet")
 _STEPS = 100
 
 
@@ -23,7 +24,7 @@ def seven_omegas(options: Options) -> Race:
     """Initialisation, compilation and training of all candidates, on one batch."""
     config, spec, signals = load_recipe("tie-eegnet"), _WORKLOAD.spec, _WORKLOAD.signals
     trials = [configure(config, settings) for settings in candidate_settings(config)]
-    batch = signals | {"labels": {"task": _WORKLOAD.labels}}
+    batch = signals | {"labels": {"detection": _WORKLOAD.labels}}
 
     def ours() -> None:
         jax.clear_caches()
@@ -35,12 +36,12 @@ def seven_omegas(options: Options) -> Race:
             state, _ = step(state, batch)
         jax.block_until_ready(state)
 
-    inputs = _WORKLOAD.loaded_twin().arrange(torch.tensor(signals["eeg"]))
+    inputs = _REORDERED.loaded_twin().arrange(torch.tensor(signals["eeg"]))
     labels = torch.tensor(_WORKLOAD.labels).long()
 
     def peer() -> None:
         for _ in trials:
-            twin = _WORKLOAD.loaded_twin().to(memory_format=torch.channels_last)
+            twin = _REORDERED.loaded_twin()
             step = peer_step(twin, twin.loss, inputs, labels, config)
             for _ in range(_STEPS):
                 step()
@@ -48,12 +49,18 @@ def seven_omegas(options: Options) -> Race:
     return Race(
         work=f"{len(trials)} values of ω, {_STEPS} steps each, compilation included",
         ours=ours,
-        peers={"braindecode, channels last, seven runs": peer},
-        floor=3,
-        goal=6,
-        rounds=1,
+        peers={f"{_REORDERED.peer}, seven runs": peer},
+        floor=_REORDERED.floor,
+        goal=_REORDERED.goal,
+        rounds=3,
         warm_up=False,
     )
 
 
-ROWS = {"train": _WORKLOAD.train, "infer": _WORKLOAD.infer, "seven-omegas": seven_omegas}
+ROWS = {
+    "train": _WORKLOAD.train,
+    "infer": _WORKLOAD.infer,
+    "train-reordered": _REORDERED.train,
+    "infer-reordered": _REORDERED.infer,
+    "seven-omegas": seven_omegas,
+}

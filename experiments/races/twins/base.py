@@ -13,16 +13,18 @@ _RENAMED = {"scale": "weight", "mean": "running_mean", "var": "running_var"}
 class Twin(nn.Module):
     """A model in PyTorch. It is built from our `Model`, and `forward` gives the main logits."""
 
+    smoothing = 0.0
+
     def arrange(self, inputs: torch.Tensor) -> torch.Tensor:
         """Our input in the layout that PyTorch prefers. This is not timed."""
         return inputs.transpose(1, 2).contiguous()
 
     def loss(self, inputs: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
-        return nn.functional.cross_entropy(self(inputs), labels)
+        return nn.functional.cross_entropy(self(inputs), labels, label_smoothing=self.smoothing)
 
-    def logits_to_check(self, inputs: torch.Tensor) -> torch.Tensor:
-        """What must equal our logits."""
-        return self(inputs)
+    def as_ours(self) -> "Twin":
+        """Gives up any shortcut by which its results differ from ours."""
+        return self
 
     def load(self, variables: Mapping[str, Any]) -> None:
         """Takes our variables. This serves a twin whose layers have the names of ours."""
@@ -39,7 +41,7 @@ def load_tree(module: nn.Module, tree: Mapping[str, Any]) -> None:
         array = np.asarray(value)
         if isinstance(module, nn.LSTM):
             names = {"input_kernel": "weight_ih", "hidden_kernel": "weight_hh", "bias": "bias_ih"}
-            nn.init.zeros_(module.bias_hh_l0)
+            nn.init.zeros_(module.bias_hh_l0).requires_grad_(False)  # Ours has one bias.
             name, array = f"{names[name]}_l0", array.T
         elif name == "kernel" and not hasattr(module, name):
             name, array = "weight", np.moveaxis(array, (-1, -2), (0, 1))

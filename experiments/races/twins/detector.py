@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from experiments.races.twins.base import Twin
+from experiments.races.twins.spectra import Rhythms, Standardize
 from jaxsz.features.rhythms import BAND_EDGES_HZ, POWER_FLOOR, RHYTHM_EDGES_HZ
 
 _N_BANDS, _N_PEAKS = len(BAND_EDGES_HZ) - 1, len(RHYTHM_EDGES_HZ) - 1
@@ -20,9 +21,7 @@ class ClassifierTwin(Twin):
         width = _N_BANDS + _N_PEAKS
         self.gain_jitter, self.feature_jitter = model.gain_jitter, model.feature_jitter
         self.is_power = (torch.arange(width) < _N_BANDS).float()
-        self.standardize = nn.Module()
-        self.standardize.register_buffer("mean", torch.zeros(width))
-        self.standardize.register_buffer("deviation", torch.ones(width))
+        self.standardize = Standardize(width)
         self.emphasis = nn.Parameter(torch.ones(width))
         self.head = nn.Linear(2 * width, model.spec.tasks[0][1])
 
@@ -35,7 +34,7 @@ class ClassifierTwin(Twin):
         x = frames.mean(1)
         if self.training:
             x = x + 2 * self.gain_jitter * torch.randn(len(x), 1, 1) * self.is_power
-        x = (x - self.standardize.mean) / self.standardize.deviation
+        x = self.standardize(x)
         if self.training:
             x = x + self.feature_jitter * torch.randn(len(x), 1, x.shape[-1])
         count = present.sum(1)
@@ -49,27 +48,10 @@ class DetectorTwin(ClassifierTwin):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self.hop = round(model.spec.sfreq)
-        hz = torch.arange(1, 2 * BAND_EDGES_HZ[-1]) / 2
-        self.window = torch.hann_window(2 * self.hop) / self.hop
-        edges = torch.tensor(BAND_EDGES_HZ)
-        self.bands = ((hz[:, None] >= edges[:-1]) & (hz[:, None] < edges[1:])).float()
-        self.ranges = np.diff(2 * np.array(RHYTHM_EDGES_HZ)).astype(int).tolist()
-        bins = torch.eye(sum(self.ranges) + 6)
-        local = nn.functional.avg_pool1d(nn.functional.pad(bins, (5, 0), "replicate"), 11, 1)
-        self.contrast = bins[:, 1:-5] - local[:, 1:]
+        self.rhythms = Rhythms(round(model.spec.sfreq))
 
     def arrange(self, inputs: torch.Tensor) -> torch.Tensor:
         return Twin.arrange(self, inputs)
 
     def forward(self, eeg: torch.Tensor) -> torch.Tensor:
-        # PyTorch's FFT is faster here than its product with a Fourier basis.
-        segments = eeg.unfold(-1, 2 * self.hop, self.hop)
-        spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)).mul_(self.window))
-        parts = torch.view_as_real(spectra[..., 1 : len(self.bands) + 1])
-        power = parts[..., 0].square().addcmul_(parts[..., 1], parts[..., 1])
-        power = (power[:, :, :-2] + power[:, :, 1:-1]).add_(power[:, :, 2:]).div_(3)
-        prominence = (power[..., : len(self.contrast)] + POWER_FLOOR / 10).log_() @ self.contrast
-        peaks = [part.amax(-1, keepdim=True) for part in prominence.split(self.ranges, -1)]
-        frames = torch.cat([(power @ self.bands + POWER_FLOOR).log_(), *peaks], -1)
-        return super().forward(frames.transpose(1, 2))
+        return super().forward(self.rhythms(self.rhythms.spectra(eeg)).transpose(1, 2))

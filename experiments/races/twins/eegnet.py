@@ -15,15 +15,19 @@ from experiments.races.twins.base import Twin, load_tree
 _UNUSED = {"torchaudio": (".functional", ".transforms"), "linear_attention_transformer": ()}
 
 
-def braindecode_eegnet(n_channels: int, n_classes: int, n_times: int) -> torch.nn.Module:
-    """Lawhern's EEGNet, which reads `[batch, channel, time]`. This does not import JAX."""
+def braindecode_eegnet(
+    n_channels: int, n_classes: int, n_times: int, dropout: float
+) -> torch.nn.Module:
+    """Lawhern's EEGNet, which reads `[batch, channel, time]`."""
     for package, submodules in _UNUSED.items():
         if package not in sys.modules and importlib.util.find_spec(package) is None:
             sys.modules.update({package + name: MagicMock() for name in ("", *submodules)})
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         from braindecode.models import EEGNet
 
-    return EEGNet(n_channels, n_classes, n_times, drop_prob=0.5, final_layer_with_constraint=True)
+    return EEGNet(
+        n_channels, n_classes, n_times, drop_prob=dropout, final_layer_with_constraint=True
+    )
 
 
 class EEGNetTwin(Twin):
@@ -32,7 +36,9 @@ class EEGNetTwin(Twin):
     def __init__(self, model: Any) -> None:
         super().__init__()
         spec, self.unit = model.spec, model.unit_microvolts
-        self.net: Any = braindecode_eegnet(len(spec.channels), spec.tasks[0][1], spec.n_times)
+        self.net: Any = braindecode_eegnet(
+            len(spec.channels), spec.tasks[0][1], spec.n_times, model.dropout
+        )
 
     def arrange(self, inputs: torch.Tensor) -> torch.Tensor:
         return super().arrange(inputs / self.unit)
@@ -40,12 +46,10 @@ class EEGNetTwin(Twin):
     def forward(self, eeg: torch.Tensor) -> torch.Tensor:
         return self.net(eeg)
 
-    def logits_to_check(self, inputs: torch.Tensor) -> torch.Tensor:
-        for name, layer in self.net.named_children():
-            inputs = layer(inputs)
-            if name in ("conv_temporal", "conv_separable_depth"):
-                inputs = inputs[..., 1:]
-        return inputs
+    def as_ours(self) -> Twin:
+        for layer in (self.net.conv_temporal, self.net.conv_separable_depth):
+            layer.register_forward_hook(lambda _, __, output: output[..., 1:])
+        return self
 
     def load(self, variables: Mapping[str, Any]) -> None:
         params, statistics = variables["params"], variables["batch_stats"]
