@@ -24,7 +24,7 @@ if not __package__:
 from experiments.races import commits, rows
 from experiments.races.race import RELEASED, Options, Race, Result, UnavailableError, run_race
 from experiments.races.table import duration, markdown
-from jaxsz.parallel.memory import keep_freed_memory
+from jaxsz.parallel.process import tune_for_training
 
 Rows = Mapping[str, Callable[[Options], Race] | None]
 
@@ -122,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.rounds is not None and arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
 
-    keep_freed_memory()  # As in `jaxsz train`. The peers in this process gain from it too.
+    tune_for_training()  # As in `jaxsz train`. The peers in this process gain from it too.
     # The peers run on the CPU, and a cached program would hide the time to compile it.
     import jax
 

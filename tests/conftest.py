@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsz.parallel.memory import keep_freed_memory
+from jaxsz.parallel.process import tune_for_training
 
-keep_freed_memory()
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "8")
 os.environ.setdefault("NO_GCE_CHECK", "true")
@@ -22,6 +21,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
+tune_for_training()
 
 
 def pytest_addoption(parser):
@@ -45,7 +45,6 @@ def pytest_collection_modifyitems(config, items):
 def pytest_collection_finish():
     # Tracing makes so many objects that looking for cycles would take a twelfth of the time.
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from experiments.races.process import ROOT
+from experiments.races.process import ENVIRONMENT, ROOT
 from experiments.races.race import Options, Race, SelfTimed, UnavailableError
 
 
@@ -27,7 +27,7 @@ class _Side:
         script = Path(__file__).with_name("side.py")
         self.process = subprocess.Popen(
             [sys.executable, "-P", script, checkout, scratch, *([data] if data else [])],
-            env=os.environ | {"PYTHONPATH": str(checkout), "JAXSZ_CACHE": str(scratch / "cache")},
+            env=ENVIRONMENT | {"PYTHONPATH": str(checkout), "JAXSZ_CACHE": str(scratch / "cache")},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

@@ -56,7 +56,7 @@ class Workload:
         n_classes: Of the main task.
         second_classes: Of a second task, if any. Its labels are the main ones modulo this.
         stage: The stage to run; by default the finished model, with nothing frozen.
-        encoded: Whether both sides start from the result of `Model.encode`.
+        encoded: Whether both sides start from the features that training keeps.
         steps: For a dense model, the windows in each strip.
         peer: The twin's name in the table.
         checked: Whether the twin must take our weights, and give our logits, loss and gradients.
@@ -134,7 +134,7 @@ class Workload:
     def batch(self) -> network.Batch:
         if not self.encoded:
             return self.signals
-        encode = network.compiled(network.encode, Placement.alone(), self.model)
+        encode = network.compiled(network.kept_features, Placement.alone(), self.model)
         features = np.array(encode(self.weights, self.signals))[0]
         return {"features": features, "mask": self.signals["mask"]}
 

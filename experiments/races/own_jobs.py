@@ -52,9 +52,9 @@ def detector_steps(data: str, out: str) -> tuple[Clocks, Clocks]:
 
     recorded, record = {}, Journal.record
 
-    def timed(journal: Journal, step: int) -> Any:
+    def timed(journal: Journal, step: int, *more: Any) -> Any:
         recorded[step] = _clocks()
-        return record(journal, step)
+        return record(journal, step, *more)
 
     Journal.record = timed  # type: ignore[method-assign]
     jaxsz.train("detector", data, out, {"train.steps": _FIRST_STEPS + _STEPS})
@@ -72,9 +72,12 @@ def evaluate(run: str, data: str) -> tuple[Clocks, Clocks]:
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path.cwd()))
-    from jaxsz.parallel.memory import keep_freed_memory
+    try:
+        from jaxsz.parallel.process import tune_for_training
+    except ImportError:  # An earlier commit.
+        from jaxsz.parallel.memory import keep_freed_memory as tune_for_training
 
-    keep_freed_memory()
+    tune_for_training()
     job, *arguments = sys.argv[1:]
     jobs: dict[str, Any] = {
         each.__name__: each for each in (compile_step, detector_steps, evaluate)

@@ -15,6 +15,8 @@ status = subprocess.call(sys.argv[1:])
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 sys.exit(status)
 """
+# From before the benchmark tunes its own process, which must not reach an earlier commit.
+ENVIRONMENT = dict(os.environ)
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -39,7 +41,7 @@ class Process:
         folder: Path = ROOT,
     ) -> None:
         self._command = [sys.executable, *map(str, arguments)]
-        self._env = {**os.environ, **(env or {})}
+        self._env = {**ENVIRONMENT, **(env or {})}
         self._before, self._folder = before, folder
         self.peak_bytes = 0
 

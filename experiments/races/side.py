@@ -64,9 +64,12 @@ def main(*folders: Path) -> None:
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # Whatever a row prints is no answer.
     sys.path.insert(0, str(folders[0]))
-    from jaxsz.parallel.memory import keep_freed_memory
+    try:
+        from jaxsz.parallel.process import tune_for_training
+    except ImportError:  # An earlier commit.
+        from jaxsz.parallel.memory import keep_freed_memory as tune_for_training
 
-    keep_freed_memory()
+    tune_for_training()
     import jax
 
     jax.config.update("jax_platforms", "cpu")

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxsz.parallel.memory import keep_freed_memory
+from jaxsz.parallel.process import tune_for_training
 
 Outcome = TypeVar("Outcome")
 
@@ -71,7 +71,7 @@ class _LastStepError(Exception):
 
 def training(data: Path, out: Path, scored: bool = True) -> Training:
     """Trains `RECIPE`. Unless it is `scored`, the run is dropped before its last step."""
-    keep_freed_memory()  # As the command does.
+    tune_for_training()  # As the command does.
     began, private, asked, given = time.perf_counter(), [0], [], []
 
     def watch_memory() -> None:

@@ -58,7 +58,7 @@ def gated(shape: Shape, **options: Any) -> Case:
     def run(x: jax.Array, scale: jax.Array, shift: jax.Array, gate: jax.Array) -> jax.Array:
         return ops.gate_and_pool(x, scale, shift, jax.nn.sigmoid(gate), **options)
 
-    return Case(run, [shape, shape[-1:], shape[-1:], shape[::2]], ties=True)
+    return Case(run, [shape, shape[-1:], shape[-1:], shape[::2]], True, ops.elu in options.values())
 
 
 def filtered(shape: Shape, filters: int, taps: int, term: str, train: bool = True) -> Case:
@@ -122,8 +122,11 @@ CASES = {
     "convolve/pointwise": convolution((37, 2, 3, 9), (1, 1, 9, 128)),
     "convolve/volumes": convolution((2, 7, 13, 15, 3), (3, 3, 3, 3, 20)),
     "convolve/groups": convolution((2, 18, 6), (7, 3, 16)),
+    "convolve/groups-minimal": convolution((3, 41, 75), (3, 25, 81)),
+    "convolve/groups-strided": convolution((2, 19, 6), (5, 3, 4), "SAME", 2),
     "convolve/depthwise": convolution((3, 70, 17), (37, 1, 17)),
     "convolve/strided": convolution((3, 38, 2), (9, 2, 3), "VALID", 4),
+    "convolve/strided-same": convolution((3, 37, 2), (8, 2, 3), "SAME", 2),
     "convolve/stride-of-its-length": convolution((2, 19, 3), (4, 3, 5), "VALID", 4, False),
     "convolve/halving": convolution((2, 19, 3), (2, 1, 3), "VALID", 2, False),
     "convolve/depthwise-strided": convolution((2, 19, 3), (4, 1, 3), "VALID", 4, False),
@@ -143,12 +146,17 @@ CASES = {
     "filter_normalise_mix/inference": filtered((3, 640, 20), 8, 64, "none", train=False),
     "filter_normalise_mix/sum": filtered((5, 100, 3), 3, 37, "sum"),
     "filter_normalise_mix/signal": filtered((2, 9, 2), 9, 12, "signal"),
+    "average_pool": Case(partial(ops.average_pool, size=3, axis=2), [(2, 4, 13, 3)]),
     "max_pool": Case(partial(ops.max_pool, size=3), [(2, 13, 3)], ties=True),
     "sliding_max": Case(partial(ops.sliding_max, taps=7), [(2, 13, 3)], ties=True),
     "activate_and_pool": normalised(ops.activate_and_pool, (2, 9, 12, 6)),
+    "activate_and_average": Case(
+        partial(ops.activate_and_average, size=4), [(3, 18, 19), (19,), (19,)], kernel=True
+    ),
     "mean_over_time": normalised(ops.mean_over_time, (3, 18, 6)),
     "max_over_time": normalised(ops.max_over_time, (3, 18, 6)),
-    "gate_and_pool/4": gated((3, 18, 6), activation=jax.nn.elu, pool=4),
+    "gate_and_pool/4": gated((3, 18, 19), activation=ops.elu, pool=4),
+    "gate_and_pool/elu-alone": gated((3, 5, 6), activation=ops.elu),
     "gate_and_pool/1": gated((3, 18, 6)),
     "lstm/many": Case(ops.lstm, [(101, 6, 5), (5, 76), (19, 76), (76,)], False, True, 2e-4),
     "lstm/few": Case(ops.lstm, [(3, 4, 16), (16, 128), (32, 128), (128,)], False, True, 2e-4),
@@ -166,6 +174,7 @@ CASES = {
     "moveaxis/to-the-end": moved((3, 23, 5, 7), 1, -1),
     "moveaxis/from-the-end": moved((2, 32, 16), -1, 0),
     "moveaxis/within": moved((2, 3, 4, 5), 2, 1, kernel=False),
+    "join": Case(lambda *parts: ops.join(parts), [(2, 5, 3), (2, 5, 4)]),
     "moments": Case(ops.moments, [(3, 50, 4)], tolerance=2e-4),
     "matmul": Case(ops.matmul, [(2, 5, 4), (2, 4, 3)]),
     "dense": Case(ops.dense, [(5, 4), (4, 3), (3,)]),

@@ -14,7 +14,7 @@ from data_pipeline.errors import InputError
 from jaxsz.cli.parser import parse
 from jaxsz.cli.text import printable
 from jaxsz.parallel.hardware import expects_accelerator
-from jaxsz.parallel.memory import keep_freed_memory
+from jaxsz.parallel.process import collect_seldom, tune_for_training
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -24,7 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     options = parse(sys.argv[1:] if arguments is None else arguments)
     if hasattr(options, "coordinator") or options.handler.endswith(("demo", "check")):
-        keep_freed_memory()  # These train.
+        tune_for_training()
+    else:
+        collect_seldom()
     if hasattr(options, "coordinator") and not options.coordinator and expects_accelerator():
         from jaxsz.parallel.clusters import on_tpu_slice
 

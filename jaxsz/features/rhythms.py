@@ -24,7 +24,8 @@ _BINS = slice(1, round(2 * BAND_EDGES_HZ[-1]))
 _STEADY_REACH = 8
 _SHARPNESS_TOP_HZ = 32
 
-UNSTEADY_SECONDS = 2 * _STEADY_REACH + _SEGMENTS + 1
+FRAME_SECONDS = _SEGMENTS + 1
+UNSTEADY_SECONDS = 2 * _STEADY_REACH + FRAME_SECONDS
 
 
 def welch_frames(signal: jax.Array, sfreq: float) -> jax.Array:

@@ -1,5 +1,7 @@
 """Batch normalisation as one multiply and add, with statistics over all devices."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -79,14 +81,26 @@ class BatchNorm(nn.Module):
         running_var = self.variable("batch_stats", "var", jnp.ones, (features,))
         if moments is None:
             centre, var = running_mean.value - offset, running_var.value
-        else:
-            mean, var = moments
-            if self.axis_name is not None and not self.is_initializing():
-                local, mean = mean, jax.lax.pmean(mean, self.axis_name)
-                var = jax.lax.pmean(var + jnp.square(local - mean), self.axis_name)
-            centre, var = gain * mean, jnp.square(gain) * var
-            if not self.is_initializing():
-                running_mean.value += (1 - self.momentum) * (centre + offset - running_mean.value)
-                running_var.value += (1 - self.momentum) * (var - running_var.value)
-        scale = weight * jax.lax.rsqrt(var + self.epsilon)
-        return scale * gain, bias - scale * centre
+            return _affine(weight, bias, centre, var, gain, self.epsilon)
+        mean, var = moments
+        if self.axis_name is not None and not self.is_initializing():
+            local, mean = mean, jax.lax.pmean(mean, self.axis_name)
+            var = jax.lax.pmean(var + jnp.square(local - mean), self.axis_name)
+        mean, var = gain * mean, gain**2 * var
+        if not self.is_initializing():
+            old = running_mean.value, running_var.value
+            new = _moved(old, jax.lax.stop_gradient((mean + offset, var)), 1 - self.momentum)
+            running_mean.value, running_var.value = new
+        return _affine(weight, bias, mean, var, gain, self.epsilon)
+
+
+# Under `jit` these two are traced once for each width, and not for each of DenseNet's 121 layers.
+@jax.jit
+def _affine(weight: Any, bias: Any, centre: Any, var: Any, gain: Any, epsilon: Any) -> Moments:
+    scale = weight * jax.lax.rsqrt(var + epsilon)
+    return scale * gain, bias - scale * centre
+
+
+@jax.jit
+def _moved(old: Moments, new: Moments, share: Any) -> Moments:
+    return jax.tree.map(lambda old, new: old + share * (new - old), old, new)

@@ -65,7 +65,5 @@ class TIE(nn.Module):
         term = self.term(x, taps, strided=True, train=train)
         if term is None:
             return out
-        signal = term.signal
-        if signal is None:
-            signal = ops.convolve(x, jnp.ones((taps, 1, x.shape[2])), "VALID", stride=taps)
+        signal = taps * ops.average_pool(x, taps) if term.signal is None else term.signal
         return out + term.gain[:, None].astype(out.dtype) * signal

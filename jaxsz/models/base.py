@@ -117,6 +117,10 @@ class Model(nn.Module):
         """
         return eeg
 
+    def condense(self, features: jax.Array) -> jax.Array:
+        """A window's result of `encode` in the smallest form that `classify` takes, to be kept."""
+        return features
+
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         """The trained part, from the result of `encode`."""
         raise NotImplementedError

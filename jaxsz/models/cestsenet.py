@@ -78,7 +78,7 @@ class CEstSENet(Model):
         bands = []
         for (band, taps), spectral in zip(_BAND_TAPS.items(), [*highs[-4:], low], strict=True):
             temporal = self._temporal(stack, band, spectral.shape[1], train=train)
-            x = jnp.concatenate([temporal, spectral], -1)
+            x = ops.join([temporal, spectral])
             for index, (maps, pool) in enumerate(zip(self.filters, _POOLS, strict=True)):
                 pool = pool if self.pool else 1
                 x = block(maps, taps, pool, self.axis_name, name=f"{band}{index}")(x, train)
@@ -119,7 +119,7 @@ class CEstSENet(Model):
         first = self._norm("embed_norm0")(conv(eeg, 4, 3, "embed0"), train=train)
         second = self._norm("embed_norm1")(conv(first, 8, 3, "embed1"), train=train)
         summed = conv(second, 8, 3, "embed2") + conv(first, 8, 1, "embed_skip")
-        return jnp.concatenate([self._norm("embed_norm2")(summed, train=train), eeg], -1)
+        return ops.join([self._norm("embed_norm2")(summed, train=train), eeg])
 
     def _temporal(self, stack: jax.Array, band: str, length: int, *, train: bool) -> jax.Array:
         """A convolution whose stride is its length, which leaves `length` samples."""

@@ -52,12 +52,17 @@ class Detector(Model):
         """`[batch, frame, channel, feature]`: log band powers, then peak prominences."""
         return rhythms.channel_features(eeg, self.spec.sfreq, peaks=self.rhythm)
 
+    def condense(self, features: jax.Array) -> jax.Array:
+        """`[batch, channel, feature]`: the means over the frames, then 1.0 if none is flat."""
+        means, live = ops.frame_summary(features.astype(jnp.float32), _N_BANDS, _FLAT_LOG_POWER)
+        return jnp.concatenate([means, live[..., None]], -1)
+
     @nn.compact
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:
         if self.width < 0:
             raise ValueError(f"width must be 0 or more, not {self.width}")
-        x, live = ops.frame_summary(features.astype(jnp.float32), _N_BANDS, _FLAT_LOG_POWER)
-        mask = _without_flat_channels(live > 0, mask)
+        summary = features if features.ndim == 3 else self.condense(features)
+        x, mask = summary[..., :-1], _without_flat_channels(summary[..., -1] > 0, mask)
         if train:
             keys = row_keys(self.make_rng("dropout"), len(x), self.axis_name)
             draws = jax.vmap(lambda key: jax.random.normal(key, (1, x.shape[-1] + 1)))(keys)

@@ -81,9 +81,10 @@ class EEGNet(Model):
             train=train,
             dtype=self.dtype,
         )
-        x = self._norm("norm2")(x, train=train, offset=offset)  # BatchNorm, of x + offset
-        x = ops.elu(x)  # Activation
-        x = ops.average_pool(x, 4)  # AveragePool2D (1, 4): T // 4 × (D * F1)
+        # BatchNorm, of x + offset
+        scale, shift = self._norm("norm2").scale_and_shift(x, train=train, offset=offset)
+        # Activation, and AveragePool2D (1, 4): T // 4 × (D * F1)
+        x = ops.activate_and_average(x, scale, shift, 4)
         x = self._dropout(x, _SPAN // 4, train=train)  # Dropout
 
         # Block 2
@@ -92,9 +93,9 @@ class EEGNet(Model):
         pointwise = self.param("pointwise", glorot(maps, f2), (f2, maps))
         x = ops.convolve(x, depthwise.T[:, None])  # SeparableConv2D, (1, 16), same, linear,
         x = x @ pointwise.T.astype(x.dtype)  # and its F2 filters: T // 4 × F2
-        x = self._norm("norm3")(x, train=train)  # BatchNorm
-        x = ops.elu(x)  # Activation
-        x = ops.average_pool(x, 8)  # AveragePool2D (1, 8): T // 32 × F2
+        scale, shift = self._norm("norm3").scale_and_shift(x, train=train)  # BatchNorm
+        # Activation, and AveragePool2D (1, 8): T // 32 × F2
+        x = ops.activate_and_average(x, scale, shift, 8)
         x = self._dropout(x, 1, train=train)  # Dropout
         embedding = x.mT.reshape(x.shape[0], -1).astype(jnp.float32)  # Flatten: F2 * (T // 32)
 

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
+from jaxsz import ops
 from jaxsz.features import rhythms
+from jaxsz.layers.convolution import Taps
 from jaxsz.layers.randomness import Dropout, row_keys
 from jaxsz.layers.scaling import Standardize
 from jaxsz.models.base import Model, Output
@@ -63,8 +65,9 @@ class Segmenter(Model):
         self._steps_in_window()
         hop, parts = self.frame_hop(), [rhythms.unsteady_features(eeg, self.spec.sfreq)]
         n_frames = parts[0].shape[1]
-        sharpness = rhythms.sharpness_rhythm(eeg, self.spec.sfreq)
-        parts.append(_crop(sharpness, (sharpness.shape[1] - n_frames) // 2))
+        # A frame more on each side, since the first sample has no slope.
+        spare = (eeg.shape[1] // hop - rhythms.FRAME_SECONDS + 1 - n_frames) // 2 - 1
+        parts.append(_crop(rhythms.sharpness_rhythm(_crop(eeg, spare * hop), self.spec.sfreq), 1))
         if self.filters:
             middle = eeg[:, (rhythms.UNSTEADY_SECONDS - 1) * hop // 2 :]
             parts.append(rearrange(middle[:, : n_frames * hop], "b (f t) c -> b f c t", t=hop))
@@ -151,15 +154,20 @@ class Segmenter(Model):
     @nn.nowrap
     def _read_waveforms(self, seconds: jax.Array) -> jax.Array:
         """From microvolts `[batch, frame, channel, time]` to maps beside the summary's frames."""
-        x = jnp.arcsinh(seconds / 20)[..., None]
+        batch, _, n_channels, n_times = seconds.shape
+        x = ops.arcsinh(seconds / 20).swapaxes(1, 2).reshape(-1, n_times, 1)
         for layer, maps in enumerate((self.filters // 4, self.filters // 2, self.filters)):
-            convolution = nn.Conv(maps or 1, (8,), 2, dtype=self.dtype, name=f"waveform_{layer}")
-            x = nn.gelu(convolution(x))
-        x = rearrange([x.mean(-2), x.max(-2)], "pool b f c k -> b c f (pool k)")
-        over_time = nn.Conv(
-            self.filters, (_SUMMARY_FRAMES,), padding="VALID", dtype=self.dtype, name="evolution"
-        )
-        return nn.gelu(over_time(x)).swapaxes(1, 2).astype(jnp.float32)
+            x = nn.gelu(self._convolve(x, maps or 1, 8, "SAME", 2, f"waveform_{layer}"))
+        x = jnp.concatenate([x.mean(1), x.max(1)], -1).reshape(batch * n_channels, -1, 2 * maps)
+        x = nn.gelu(self._convolve(x, maps, _SUMMARY_FRAMES, "VALID", 1, "evolution"))
+        return rearrange(x, "(b c) f k -> b f c k", b=batch).astype(jnp.float32)
+
+    @nn.nowrap
+    def _convolve(
+        self, x: jax.Array, maps: int, taps: int, padding: str, stride: int, name: str
+    ) -> jax.Array:
+        kernel, bias = Taps(maps, taps, True, nn.initializers.lecun_normal(), name=name)(x.shape[2])
+        return ops.convolve(x.astype(self.dtype), kernel, padding, stride) + bias.astype(self.dtype)
 
     @nn.nowrap
     def _residual(self, x: jax.Array, reach: int, name: str) -> jax.Array:
@@ -180,7 +188,7 @@ def _foci(each: jax.Array, present: jax.Array) -> list[jax.Array]:
 
     Strength is taken from 2.5 to 20 Hz. Blinks lie below that range, and most muscle above it.
     """
-    power = jax.nn.logsumexp(each[..., :_N_BANDS], -1, where=(_BAND_HZ > 2.5) & (_BAND_HZ < 20))
+    power = jax.nn.logsumexp(each[..., slice(*np.searchsorted(_BAND_HZ, [2.5, 20]))], -1)
     peaks = each[..., _PEAKS]
     scores = power + peaks.max(-1), 2 * peaks[..., :-1].max(-1)
     return [nn.softmax(score, where=present) for score in scores]

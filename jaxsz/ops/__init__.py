@@ -1,7 +1,7 @@
 """The heavy operations. Each has a plain definition, and `forms.pick` finds it a fast form."""
 
 from jaxsz.ops.activations import arcsinh, elu, sigmoid, softplus
-from jaxsz.ops.arrays import adadelta, dense, matmul, moments, moveaxis
+from jaxsz.ops.arrays import adadelta, dense, join, matmul, moments, moveaxis
 from jaxsz.ops.convolution import (
     activate_and_convolve,
     convolve,
@@ -13,6 +13,7 @@ from jaxsz.ops.cpu.compiler import compiler_options
 from jaxsz.ops.filtered_moments import Term
 from jaxsz.ops.filters import filter_normalise_mix
 from jaxsz.ops.pooling import (
+    activate_and_average,
     activate_and_pool,
     average_pool,
     gate_and_pool,
@@ -29,6 +30,7 @@ from jaxsz.ops.wavelets import filter_bank, wavelet_step
 
 __all__ = [
     "Term",
+    "activate_and_average",
     "activate_and_convolve",
     "activate_and_pool",
     "adadelta",
@@ -46,6 +48,7 @@ __all__ = [
     "filter_normalise_mix",
     "frame_summary",
     "gate_and_pool",
+    "join",
     "keep_mask",
     "lstm",
     "matmul",

@@ -1,5 +1,6 @@
 """Operations on arrays of any meaning: products, transposes, statistics and an update."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -31,9 +32,15 @@ def moveaxis(x: jax.Array, source: int, destination: int) -> jax.Array:
     return pick(plain, x, cpu=partial(arrays.move_once, **axes))
 
 
+def join(parts: Sequence[jax.Array]) -> jax.Array:
+    """Side by side along the last axis, for large arrays."""
+    return pick(lambda *parts: jnp.concatenate(parts, -1), *parts, cpu=arrays.join_once)
+
+
 def moments(x: jax.Array) -> Moments:
     """The float32 mean and variance of each feature of `[..., feature]`."""
-    return pick(_moments, x.reshape(-1, x.shape[-1]).astype(jnp.float32), leaner=_lean_moments)
+    rows = x.reshape(-1, x.shape[-1]).astype(jnp.float32)
+    return pick(_moments, rows, leaner=jax.jit(_lean_moments))  # Traced once for each shape.
 
 
 def _moments(x: jax.Array) -> Moments:

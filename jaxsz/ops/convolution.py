@@ -48,16 +48,22 @@ def convolve(x: jax.Array, kernel: jax.Array, padding: str = "SAME", stride: int
         return pick(plain, x, kernel, cpu=rewrites.weighted_neighbours)
     if depthwise:
         return plain(x, kernel)
-    if maps < x.shape[-1]:
-        # One convolution a group: for the gradient of a grouped one, XLA gathers a split batch.
-        groups = x.shape[-1] // maps
-        pairs = zip(jnp.split(x, groups, -1), jnp.split(kernel, groups, -1), strict=True)
-        return jnp.concatenate([convolve(*pair, padding, stride) for pair in pairs], -1)
+    if (groups := x.shape[-1] // maps) > 1:
+        plain = partial(_by_group, plain)
     if stride > 1:
-        by_phase = partial(rewrites.by_phase, convolve, stride)
-        return pick(plain, x, kernel, cpu=by_phase if padding == "VALID" else None)
+        by_phase = partial(rewrites.by_phase, convolve, padding, stride)
+        return pick(plain, x, kernel, cpu=partial(_by_group, by_phase) if groups > 1 else by_phase)
     zeros = {"SAME": None, "VALID": [(0, 0)] * len(taps)}[padding]
-    return pick(plain, x, kernel, kernel=partial(convolution.convolve, padding=zeros))
+    in_cpp = partial(convolution.convolve, padding=zeros, groups=groups or 1)
+    return pick(plain, x, kernel, kernel=in_cpp)
+
+
+def _by_group(convolve: Callable[..., jax.Array], x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """For the gradient of a grouped convolution, XLA would gather a split batch."""
+    groups = x.shape[-1] // kernel.shape[-2]
+    return jnp.concatenate(
+        list(map(convolve, *(jnp.split(a, groups, -1) for a in (x, kernel)))), -1
+    )
 
 
 def activate_and_convolve(

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from jaxsz.ops.activations import elu
 from jaxsz.ops.cpu import pooling
 from jaxsz.ops.forms import pick
 
@@ -26,7 +27,17 @@ def plain_max_pool(
 
 def average_pool(x: jax.Array, size: int, axis: int = 1) -> jax.Array:
     """The means of windows that do not overlap. A remainder at the end is dropped."""
-    return _windows(x, size, axis).mean(axis + 1)
+    few = partial(pooling.mean_of_few, axis=axis + 1) if size <= pooling.FEW else None
+    return pick(partial(jnp.mean, axis=axis + 1), _windows(x, size, axis), cpu=few)
+
+
+def activate_and_average(x: jax.Array, scale: jax.Array, shift: jax.Array, size: int) -> jax.Array:
+    """Scales and shifts each map of `[batch, time, map]`, applies ELU, and `average_pool`."""
+
+    def plain(x: jax.Array, scale: jax.Array, shift: jax.Array) -> jax.Array:
+        return average_pool(elu((scale * x + shift).astype(x.dtype)), size)
+
+    return pick(plain, x, scale, shift, kernel=partial(pooling.elu_pool, size=size, mean=True))
 
 
 def max_pool(x: jax.Array, size: int) -> jax.Array:
@@ -105,7 +116,8 @@ def gate_and_pool(
             x = _windows(x, pool).max(2)
         return activation(x * (gate * scale) + gate * shift)
 
-    return pick(plain, x, scale, shift, gate[:, None], leaner=pool_first)
+    in_cpp = partial(pooling.elu_pool, size=pool, mean=False) if activation is elu else None
+    return pick(plain, x, scale, shift, gate[:, None], leaner=pool_first, kernel=in_cpp)
 
 
 def _upright(x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:

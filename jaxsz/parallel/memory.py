@@ -14,9 +14,9 @@ def keep_freed_memory() -> None:
 
     XLA allocates a program's temporaries as one block for each call. glibc maps anything over
     32 MB afresh, and faulting those pages in can take longer than the arithmetic. Only the main
-    arena can hold such a block, so this must run before other threads start. It changes the whole
-    process, so commands call it and the library does not. A user's own tuning is left alone, and
-    so is the host of an accelerator, whose many threads would queue for the one arena.
+    arena can hold such a block, so this must run before other threads start. A user's own
+    tuning is left alone, and so is the host of an accelerator, whose many threads would queue for
+    the one arena.
     """
     tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if tuned or platform.libc_ver()[0] != "glibc" or expects_accelerator():

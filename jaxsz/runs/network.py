@@ -60,6 +60,11 @@ def encode(model: Model, weights: Tree, batch: Batch) -> jax.Array:
     return model.apply(variables, eeg, batch["mask"], method="encode")  # type: ignore[return-value]
 
 
+def kept_features(model: Model, weights: Tree, batch: Batch) -> jax.Array:
+    """What training may keep of each window, in place of its signal."""
+    return model.apply({}, encode(model, weights, batch), method="condense")  # type: ignore[return-value]
+
+
 def scores(model: Model, weights: Tree, batch: Batch) -> Tree:
     """What scoring needs of the output: `logits` by task, and any `channel_weights`."""
     output: Output = apply(model, weights, batch)

@@ -22,9 +22,8 @@ from jaxsz.runs.network import Batch, Load
 _BASELINE_BATCH = 256
 _STRIP_STEPS, _STRIPS_PER_DEVICE = 64, 8
 _LEAST_FILL = 0.7  # Of a strip's steps. The others are scored too, and dropped.
-# Scoring keeps no activations, so it has room for larger batches than training. A small job stays
-# with the program that validation has compiled.
-_LARGER, _MANY_WINDOWS = 4, 4096
+_LARGER, _LARGE_BYTES = 4, 2**24
+_MANY_WINDOWS = 4096  # A smaller job stays with the program that validation has compiled.
 
 
 def load_windows(windows: Windows) -> Load:
@@ -48,17 +47,25 @@ def progress_bar(total: int, description: str | None) -> tqdm:
     return tqdm(total=total, desc=description, unit="window", leave=False, delay=2, disable=quiet)
 
 
+def large_batch(config: Config, spec: Spec, placement: Placement) -> int:
+    """Inference keeps no activations, so it has room for more rows, unless memory is short."""
+    rows = config.train.batch_size // config.train.accumulate
+    held = 2 * rows * spec.n_times * len(spec.channels) / placement.batch_shards
+    return rows if config.train.remat else rows * min(math.ceil(_LARGE_BYTES / held), _LARGER)
+
+
 class NetworkScorer:
     """The mean over an ensemble's members; an ordinary run has one."""
 
     def __init__(self, config: Config, spec: Spec, weights: Tree, placement: Placement) -> None:
         self.model = network.build_model(config, spec)
         self.batch_size = config.train.batch_size // config.train.accumulate
+        self.large_batch = large_batch(config, spec, placement)
         self.placement = placement
         self.weights = placement.put_trials(weights)
 
     def score(self, load: Load, n_rows: int, description: str | None = None) -> Tree:
-        size = self.batch_size * (_LARGER if n_rows >= _MANY_WINDOWS else 1)
+        size = self.large_batch if n_rows >= _MANY_WINDOWS else self.batch_size
         forward = network.compiled(network.scores, self.placement, self.model)
         return self.combine(self._run(forward, load, n_rows, size, description))
 
@@ -69,8 +76,8 @@ class NetworkScorer:
         if self.model.dense:
             steps, size = _STRIP_STEPS, _STRIPS_PER_DEVICE * shards
         else:
-            steps = min(_STRIP_STEPS // 2, _LARGER * self.batch_size // shards) or 1
-            size = _LARGER * self.batch_size // steps
+            steps = min(_STRIP_STEPS // 2, self.large_batch // shards) or 1
+            size = self.large_batch // steps
         strips = Strips.of(windows, stride, steps) if stride < windows.n_times else None
         if not strips or (len(windows) < _LEAST_FILL * strips.rows.size and not self.model.dense):
             return self.score(load_windows(windows), len(windows), description)["logits"]

@@ -21,7 +21,7 @@ from jaxsz.parallel.mesh import Placement, Tree, over_trials
 from jaxsz.runs import network
 from jaxsz.runs.network import Batch, Load
 from jaxsz.runs.parts import Part
-from jaxsz.runs.scorers import load_windows
+from jaxsz.runs.scorers import large_batch, load_windows
 from jaxsz.training.domains import for_target
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.length import validation_size
@@ -92,6 +92,10 @@ class Feed:
         first = take(weights, [0])
         readers = [first, first, for_target(first)]
         keeps = [len(sources[0]) <= room, self._in_memory, self._in_memory]
+        # Without features, validation and scoring share one program, at the size of a micro-batch.
+        self.validation_batch = train.batch_size // train.accumulate
+        if keeps[0]:
+            self.validation_batch = large_batch(config, model.spec, placement)
         self.load_validation, *self._loads = (
             _encode_all(model, reader, train.batch_size, source) if keep else load_windows(source)
             for source, reader, keep in zip(sources, readers, keeps, strict=False)
@@ -196,7 +200,8 @@ def _unlabelled_share(train: Part, model: Model, weights: Tree) -> float:
 def _cacheable_rows(config: Config, model: Model, weights: Tree, n_times: int) -> int:
     """How many inputs' features fit into the cache; 0 if they are just the signal again."""
     batch = blank_batch(dataclasses.replace(model.spec, n_times=n_times))
-    features = jax.eval_shape(over_trials(functools.partial(network.encode, model)), weights, batch)
+    keep = over_trials(functools.partial(network.kept_features, model))
+    features = jax.eval_shape(keep, weights, batch)
     if features.shape[1:] == batch["eeg"].shape:
         return 0
     return int(
@@ -220,4 +225,4 @@ def _encode_all(model: Model, weights: Tree, batch_size: int, windows: Windows) 
 
 
 def _features_and_mask(model: Model, weights: Tree, batch: Batch) -> Batch:
-    return {"features": network.encode(model, weights, batch), "mask": batch["mask"]}
+    return {"features": network.kept_features(model, weights, batch), "mask": batch["mask"]}

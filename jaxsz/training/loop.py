@@ -146,7 +146,7 @@ class _Loop:
 
     def run_stage(self, index: int, weights: Tree) -> Tree:
         """Returns each trial's best weights of the stage, from which the next one starts."""
-        (stage, steps), placement, train = self.stages[index], self.placement, self.config.train
+        (stage, steps), placement = self.stages[index], self.placement
         program = population.make_program(
             self.config,
             self.experiment.spec,
@@ -183,8 +183,7 @@ class _Loop:
                 self._count(metrics, int(count))
                 evaluates = (self.step - steps.start) % interval == 0 or self.step == steps.stop
                 if evaluates:
-                    size = train.batch_size // train.accumulate
-                    rows = validate(program, placement, feed, state.weights, numbers, size)
+                    rows = validate(program, placement, feed, state.weights, numbers)
                     best = self._judge(stage, rows, state, best)
                     if self.step == steps.stop or not self._active:
                         break

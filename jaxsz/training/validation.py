@@ -21,13 +21,12 @@ def validate(
     feed: Feed,
     weights: Tree,
     numbers: Tree,
-    batch_size: int,
 ) -> list[Row]:
     """`weights` are on the devices, and the trials' `numbers` on the host."""
     part, model = feed.validation, program.model.clone(axis_name=None)
     forward = network.compiled(network.loss_inputs, placement, model)
     batches = network.each_batch(
-        forward, weights, feed.load_validation, len(part), batch_size, placement
+        forward, weights, feed.load_validation, len(part), feed.validation_batch, placement
     )
     output = network.join_rows(list(batches))
     # Filled up with unlabelled rows, so that folds of about one size share a compiled loss.

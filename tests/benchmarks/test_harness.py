@@ -65,7 +65,7 @@ def test_work_may_time_itself_and_its_memory_is_held_to_the_limit():
 @pytest.fixture
 def process_untouched(monkeypatch):
     monkeypatch.setattr(machine, "matmul_rate", lambda: 1e9)
-    monkeypatch.setattr(benchmark, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(benchmark, "tune_for_training", lambda: None)
     monkeypatch.setattr(jax.config, "update", lambda *setting: None)
 
 

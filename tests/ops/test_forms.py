@@ -76,7 +76,7 @@ def test_a_fast_form_equals_the_plain_definition(name, kernels, request):
 
 
 def test_no_operation_is_left_out():
-    one_form_only = {"Term", "average_pool", "compiler_options", "keep_mask"}
+    one_form_only = {"Term", "compiler_options", "keep_mask"}
     assert {name.split("/")[0] for name in CASES} == set(ops.__all__) - one_form_only
 
 

@@ -1,4 +1,4 @@
-"""The detector against its twin: a step on kept frames, as in training, and whole inference."""
+"""The detector against its twin: a step on kept features, as in training, and whole inference."""
 
 from functools import partial
 

@@ -14,7 +14,7 @@ _N_BANDS, _N_PEAKS = len(BAND_EDGES_HZ) - 1, len(RHYTHM_EDGES_HZ) - 1
 
 
 class ClassifierTwin(Twin):
-    """The trained part, from frames `[batch, frame, channel, feature]`."""
+    """The trained part, from `[batch, channel, feature]` with a last one for being live."""
 
     def __init__(self, model: Any) -> None:
         super().__init__()
@@ -28,10 +28,11 @@ class ClassifierTwin(Twin):
     def arrange(self, inputs: torch.Tensor) -> torch.Tensor:
         return inputs
 
-    def forward(self, frames: torch.Tensor) -> torch.Tensor:
-        live = frames[..., :_N_BANDS].amax(-1).amin(1) > np.log(2 * POWER_FLOOR)
+    def forward(self, summary: torch.Tensor) -> torch.Tensor:
+        return self.classify(summary[..., :-1], summary[..., -1] > 0)
+
+    def classify(self, x: torch.Tensor, live: torch.Tensor) -> torch.Tensor:
         present = (live | ~live.any(1, keepdim=True))[..., None].float()
-        x = frames.mean(1)
         if self.training:
             x = x + 2 * self.gain_jitter * torch.randn(len(x), 1, 1) * self.is_power
         x = self.standardize(x)
@@ -54,4 +55,6 @@ class DetectorTwin(ClassifierTwin):
         return Twin.arrange(self, inputs)
 
     def forward(self, eeg: torch.Tensor) -> torch.Tensor:
-        return super().forward(self.rhythms(self.rhythms.spectra(eeg)).transpose(1, 2))
+        frames = self.rhythms(self.rhythms.spectra(eeg))
+        live = frames[..., :_N_BANDS].amax(-1).amin(2) > np.log(2 * POWER_FLOOR)
+        return self.classify(frames.mean(2), live)

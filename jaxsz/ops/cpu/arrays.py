@@ -36,6 +36,11 @@ def storing_once(update: Callable[..., Any], gradient: jax.Array) -> Callable[..
     return partial(update, once=materialize) if gradient.size >= 2**18 else None
 
 
+def join_once(*parts: jax.Array) -> jax.Array:
+    """Left alone, XLA joins them again for each reader, one value at a time."""
+    return materialize(jnp.concatenate(parts, -1))
+
+
 def move_once(x: jax.Array, source: int, destination: int) -> jax.Array:
     return materialize(jnp.moveaxis(x, source, destination))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-# The newer emitters take a third longer to compile, and their code is no faster for our models.
+# The newer emitters take a third longer to compile our steps, which run within a tenth as fast.
 _OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 

@@ -20,6 +20,7 @@ def convolve(
     padding: Sequence[tuple[int, int]] | None = None,
     pool: tuple[int, int] = (1, 1),
     spread: bool = False,
+    groups: int = 1,
 ) -> jax.Array:
     """Cross-correlates along one to three axes.
 
@@ -31,16 +32,18 @@ def convolve(
         padding: Zeros before and after each axis, fewer than its taps. By default the size stays.
         pool: A max pool of 1 or 2 over the last two axes, which rounds an odd size up.
         spread: Whether the output maps are 2 × 2 pixels of an image, less a border of one pixel.
+        groups: Of the maps. With several, there is no activation, pool or spreading.
     """
     (*taps, maps, _), affine, parts = arrays[1].shape, arrays[2:4], (arrays[0], *arrays[4:])
     if (
-        sum(part.shape[-1] for part in parts) != maps
+        sum(part.shape[-1] for part in parts) != groups * maps
+        or arrays[1].shape[-1] % groups
         or {part.shape[:-1] for part in parts} != {parts[0].shape[: len(taps) + 1]}
         or any(each.shape != (maps,) for each in affine)
     ):
         raise ValueError(f"a convolution's shapes do not fit: {[each.shape for each in arrays]}")
     padding = padding or [((size - 1) // 2, size // 2) for size in taps]
-    layer = _Layer((*[(0, 0)] * (3 - len(taps)), *padding), bool(affine), pool, spread)
+    layer = _Layer((*[(0, 0)] * (3 - len(taps)), *padding), bool(affine), pool, spread, groups)
     return with_gradient(portable, layer.forward, layer.backward)(*arrays)
 
 
@@ -50,6 +53,7 @@ class _Layer:
     activated: bool
     pool: tuple[int, int]
     spread: bool
+    groups: int
 
     def forward(self, keep: bool, *arrays: jax.Array) -> Arrays:
         weights, parts, settings = self._arrange(arrays)
@@ -73,7 +77,9 @@ class _Layer:
         inputs = [*weights, _as_volumes(g), places, *parts]
         (to_kernel,) = call("convolve_to_kernel", inputs, [floats(*weights[0].shape)], **settings)
         outputs = [floats(*each.shape) for each in (*weights[1:], *parts)]
-        settings |= _method((*taps, features, maps), parts[0].shape[:-1])
+        settings |= _method(
+            (*taps, features // self.groups, maps * self.groups), parts[0].shape[:-1]
+        )
         to_scale, to_shift, to_x, *more = call("convolve_to_input", inputs, outputs, **settings)
         gradients = [to_x, to_kernel, *((to_scale, to_shift) if self.activated else ()), *more]
         return [each.reshape(x.shape) for each, x in zip(gradients, arrays, strict=True)]
@@ -92,7 +98,7 @@ class _Layer:
         names = "front", "top", "left", "depth", "height", "width", "down", "across", "spread"
         values = *(zeros[0] for zeros in self.padding), *size, *self.pool, self.spread
         settings = dict(zip(names, values, strict=True)) | _method(kernel.shape, (batch, *size))
-        return [kernel, scale, shift], parts, settings
+        return [kernel, scale, shift], parts, settings | {"groups": self.groups}
 
 
 def _method(kernel: Sequence[int], pixels: Sequence[int]) -> dict[str, int]:

@@ -1,21 +1,60 @@
-"""Maxima whose gradients are selections. That of XLA's own pool is a scalar loop."""
+"""Pools. The gradient of XLA's own maximum is a scalar loop, so here it is a selection."""
 
 from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsz.ops.cpu.calls import Arrays
-from jaxsz.ops.cpu.derivatives import with_gradient
+from jaxsz.ops.cpu.calls import NOTHING, Arrays, call, floats
+from jaxsz.ops.cpu.derivatives import linear, with_gradient
 from jaxsz.ops.cpu.fusion import materialize
 
 Function = Callable[[jax.Array], jax.Array]
+
+FEW = 16
+
+
+def elu_pool(
+    portable: Callable[..., jax.Array], *arrays: jax.Array, size: int, mean: bool
+) -> jax.Array:
+    """`arrays` are `[batch, time, map]`, each map's scale and shift, and any gate of each row."""
+    batch, n_times, maps = arrays[0].shape
+    fitting = (maps,), (maps,), (batch, 1, maps)
+    if n_times < size or any(x.shape != fit for x, fit in zip(arrays[1:], fitting, strict=False)):
+        return portable(*arrays)
+    no_gate = [NOTHING] * (4 - len(arrays))
+
+    def forward(_: bool, *arrays: jax.Array) -> Arrays:
+        outputs = floats(batch, n_times // size, maps), floats(0)
+        return call("elu_pool", [*arrays, *no_gate], outputs, size=size, mean=mean)
+
+    def backward(_: list[bool], g: jax.Array, __: Any, ___: Any, *arrays: jax.Array) -> Arrays:
+        inputs: list[Any] = [*arrays, *no_gate]
+        outputs = [floats(*each.shape) for each in inputs]
+        return call("elu_pool_gradient", [*inputs, g], outputs, size=size, mean=mean)[: len(arrays)]
+
+    return with_gradient(portable, forward, backward)(*arrays)
 
 
 def largest_of(windows: Function, x: jax.Array) -> jax.Array:
     # The gradient finds a maximum by equality, so `x` must not be made again with other rounding.
     return windows(materialize(x)).max(2)
+
+
+def mean_of_few(x: jax.Array, axis: int) -> jax.Array:
+    """Unlike a reduction, a sum of slices fuses with what comes before it."""
+    size = x.shape[axis]
+
+    def mean(x: jax.Array) -> Arrays:
+        return [(reduce(jnp.add, jnp.unstack(x.astype("f4"), axis=axis)) / size).astype(x.dtype)]
+
+    def spread(g: jax.Array) -> Arrays:
+        return [jnp.broadcast_to(jnp.expand_dims(g / size, axis), x.shape)]
+
+    return linear(mean, spread, x)[0]
 
 
 def by_doubling(taps: int, x: jax.Array) -> jax.Array:

@@ -10,7 +10,9 @@ Convolve = Callable[..., jax.Array]
 _BLOCK = 32
 
 
-def by_phase(convolve: Convolve, stride: int, x: jax.Array, kernel: jax.Array) -> jax.Array:
+def by_phase(
+    convolve: Convolve, padding: str, stride: int, x: jax.Array, kernel: jax.Array
+) -> jax.Array:
     """With the samples of each stride as maps the stride is one, for a far faster gradient."""
 
     def fold(x: jax.Array, axis: int, count: int, maps: int) -> jax.Array:
@@ -21,6 +23,8 @@ def by_phase(convolve: Convolve, stride: int, x: jax.Array, kernel: jax.Array) -
         return jax.lax.collapse(jnp.moveaxis(x, axis + 1, maps), maps, maps + 2)
 
     axes = x.ndim - 2
+    zeros = jax.lax.padtype_to_pads(x.shape[1:-1], kernel.shape[:axes], [stride] * axes, padding)
+    x = jnp.pad(x, [(0, 0), *zeros, (0, 0)])
     for axis in reversed(range(axes)):
         taps, outputs = -(-kernel.shape[axis] // stride), (x.shape[1 + axis] - kernel.shape[axis])
         x = fold(x, 1 + axis, outputs // stride + taps, 1 + axes)

@@ -19,7 +19,7 @@ struct Array {
   explicit Array(const XLA_FFI_Buffer& buffer)
       : values((float*)buffer.data), size(1),
         item_bytes(buffer.dtype == XLA_FFI_DataType_S8 ? 1 : 4),
-        shape(buffer.dims, buffer.dims + buffer.rank) {
+        shape(buffer.dims, buffer.dims + buffer.rank), pitch(shape.empty() ? 1 : shape.back()) {
     for (int length : shape) size *= length;
   }
 
@@ -30,9 +30,13 @@ struct Array {
     shape.erase(shape.begin());
   }
 
+  // Keeps one of some equal parts of the last axis. Rows stay `pitch` apart.
+  void select_group(int group, int groups) { values += group * (shape.back() /= groups); }
+
   float* values;
   int64_t size, item_bytes;
   std::vector<int> shape;
+  int pitch;
 };
 
 // Does the tasks from `first` up to `last`, which are share number `share` of all.
@@ -136,9 +140,10 @@ class SharedSum {
     return parts_[0];
   }
 
-  void write(float* to) {
+  void write(float* to, int pitch = 0) {
     const Matrix& sum = finish();
-    for (int64_t row = 0; row < rows_; ++row) copy(to + row * columns_, sum[row], columns_);
+    for (int64_t row = 0; row < rows_; ++row)
+      copy(to + row * (pitch ? pitch : columns_), sum[row], columns_);
   }
 
  private:

@@ -21,7 +21,7 @@ class Convolution {
 
   void forward() const {
     const Blocks blocks = blocks_of(result_.size, result_.down);
-    Matrix kernel = matrix_of(kernel_.values, taps_.volume() * maps_, features_);
+    Matrix kernel = matrix_of(whole_rows().data(), taps_.volume() * maps_, features_);
     correlate(blocks, input_, std::move(kernel), maps_, before_, false,
               [&](int, Line line, const float* y, int pitch) { result_.write(line, y, pitch); });
   }
@@ -29,7 +29,7 @@ class Convolution {
   // The result's gradient, convolved with the mirrored and transposed kernel.
   void input_gradient(const Array& to_scale, const Array& to_shift, const Array* to_parts) const {
     const Blocks blocks = blocks_of(input_.size);
-    Matrix kernel = transposes_of(kernel_.values, taps_.volume(), maps_, features_);
+    Matrix kernel = transposes_of(whole_rows().data(), taps_.volume(), maps_, features_);
     const Size after{taps_.depth - 1 - before_.depth, taps_.height - 1 - before_.height,
                      taps_.width - 1 - before_.width};
     SharedSum total(call_.shares(blocks.count), 2, input_.scale.size);
@@ -59,7 +59,7 @@ class Convolution {
         multiply(x.values(), x.under_taps, x.pixels, g, sum, true);
       }
     });
-    total.write(to_kernel.values);
+    total.write(to_kernel.values, to_kernel.pitch);
   }
 
  private:
@@ -126,9 +126,18 @@ class Convolution {
       from_phases<kTapPhases>(sum[term], int64_t{spacing} * sum.pitch, taps[0], taps.pitch,
                               features_);
       for (int tap = 0; tap < 3; ++tap)
-        copy(to_kernel.values + ((term / maps_ * 3 + tap) * maps_ + term % maps_) * features_,
+        copy(to_kernel.values + ((term / maps_ * 3 + tap) * maps_ + term % maps_) * kernel_.pitch,
              taps[tap], features_);
     }
+  }
+
+  // The kernel without the other groups' features.
+  Scratch<float> whole_rows() const {
+    const int64_t rows = taps_.volume() * maps_;
+    Scratch<float> values(rows * features_);
+    for (int64_t row = 0; row < rows; ++row)
+      copy(&values[row * features_], kernel_.values + row * kernel_.pitch, features_);
+    return values;
   }
 
   static Size size_of(const Array& x) { return {x.shape[1], x.shape[2], x.shape[3]}; }
@@ -152,20 +161,36 @@ class Convolution {
   Result result_;
 };
 
+// Each group is a convolution of its own. With several, none has an activation, a pool or parts.
+inline void by_group(const Call& whole, void (*run)(const Call&)) {
+  for (int group = 0, groups = whole.setting("groups"); group < groups; ++group) {
+    Call call = whole;
+    for (auto* arrays : {&call.inputs, &call.outputs})
+      for (Array& array : *arrays) array.select_group(group, groups);
+    run(call);
+  }
+}
+
 // (kernel, scale, shift, *parts) -> (result, places)
-inline void convolve(const Call& call) {
-  Convolution(call, call.outputs[0], call.outputs[1], 3).forward();
+inline void convolve(const Call& whole) {
+  by_group(whole, [](const Call& call) {
+    Convolution(call, call.outputs[0], call.outputs[1], 3).forward();
+  });
 }
 
 // (kernel, scale, shift, g, places, *parts) -> to the kernel
-inline void convolve_to_kernel(const Call& call) {
-  Convolution(call, call.inputs[3], call.inputs[4], 5).kernel_gradient(call.outputs[0]);
+inline void convolve_to_kernel(const Call& whole) {
+  by_group(whole, [](const Call& call) {
+    Convolution(call, call.inputs[3], call.inputs[4], 5).kernel_gradient(call.outputs[0]);
+  });
 }
 
 // (kernel, scale, shift, g, places, *parts) -> (to scale, to shift, *to parts)
-inline void convolve_to_input(const Call& call) {
-  Convolution(call, call.inputs[3], call.inputs[4], 5)
-      .input_gradient(call.outputs[0], call.outputs[1], &call.outputs[2]);
+inline void convolve_to_input(const Call& whole) {
+  by_group(whole, [](const Call& call) {
+    Convolution(call, call.inputs[3], call.inputs[4], 5)
+        .input_gradient(call.outputs[0], call.outputs[1], &call.outputs[2]);
+  });
 }
 
 }  // namespace jaxsz

@@ -17,13 +17,13 @@ struct Input {
   void read(Line line, float* to, int pitch) const {
     int first = 0;
     for (const Array& part : parts) {
-      const int maps = part.shape[4];
-      const float* from = part.values + line.number(size) * size.width * maps;
-      if (maps == pitch && !scale.size) return copy(to, from, size.width * maps);
+      const int maps = part.shape[4], step = part.pitch;
+      const float* from = part.values + line.number(size) * size.width * step;
+      if (maps == pitch && step == pitch && !scale.size) return copy(to, from, size.width * maps);
       // Stores could change any member, for all that the compiler knows.
       const float *scales = scale.values + first, *shifts = shift.values + first;
       const int width = size.width, whole = scale.size ? maps - maps % kLanes : 0;
-      for (int column = 0; column < width; ++column, from += maps) {
+      for (int column = 0; column < width; ++column, from += step) {
         float* pixel = to + column * pitch + first;
         for (int i = 0; i < whole; i += kLanes)
           store(pixel + i, relu(load(scales + i) * load(from + i) + load(shifts + i)));
@@ -41,8 +41,8 @@ struct Input {
                       Matrix& sums) const {
     int first = 0;
     for (const Array& part : parts) {
-      const int maps = part.shape[4];
-      const int64_t start = line.number(size) * size.width * maps;
+      const int maps = part.shape[4], step = part.pitch;
+      const int64_t start = line.number(size) * size.width * step;
       float* to = to_parts++->values + start;
       for (int i = 0; i < maps; i += kLanes) {
         const int map = first + i, left = maps - i;
@@ -50,12 +50,12 @@ struct Input {
         for (int column = 0; column < size.width; ++column) {
           Floats g = load(from + column * pitch + map, left);
           if (scale.size) {
-            const Floats x = load(part.values + start + column * maps + i, left);
+            const Floats x = load(part.values + start + column * step + i, left);
             g = affine(x, map, left) > 0 ? g : Floats{};
             to_scale += g * x, to_shift += g;
             g *= load(scale.values + map, left);
           }
-          store(to + column * maps + i, g, left);
+          store(to + column * step + i, g, left);
         }
         if (!scale.size) continue;
         store(sums[0] + map, load(sums[0] + map, left) + to_scale, left);
@@ -86,9 +86,9 @@ struct Result {
       return for_spread(line, pitch, [&](float* to, int at, int n) { copy(to, from + at, n); });
     }
     if (down * across > 1) return pool(line, from, pitch);
-    float* to = array.values + first_pixel(line) * features;
+    float* to = array.values + first_pixel(line) * array.pitch;
     for (int column = 0; column < size.width; ++column)
-      copy(to + column * features, from + column * pitch, features);
+      copy(to + column * array.pitch, from + column * pitch, features);
   }
 
   void read(Line line, float* to, int pitch) const {
@@ -97,9 +97,9 @@ struct Result {
       return for_spread(line, pitch, [&](float* from, int at, int n) { copy(to + at, from, n); });
     }
     if (down * across > 1) return unpool(line, to, pitch);
-    const float* from = array.values + first_pixel(line) * features;
+    const float* from = array.values + first_pixel(line) * array.pitch;
     for (int column = 0; column < size.width; ++column)
-      copy(to + column * pitch, from + column * features, features);
+      copy(to + column * pitch, from + column * array.pitch, features);
   }
 
  private:

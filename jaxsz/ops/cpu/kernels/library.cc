@@ -4,6 +4,7 @@
 #include "filters.h"
 #include "gru.h"
 #include "lstm.h"
+#include "pools.h"
 #include "rhythms.h"
 #include "spectra.h"
 #include "transposes.h"
@@ -29,6 +30,8 @@ static void run(const Call& call) {
       {"convolve", convolve},
       {"convolve_to_input", convolve_to_input},
       {"convolve_to_kernel", convolve_to_kernel},
+      {"elu_pool", elu_pool},
+      {"elu_pool_gradient", elu_pool_gradient},
       {"filters", filters},
       {"filters_gradient", filters_gradient},
       {"frame_summary", frame_summary},
