@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jaxsz import ops
 from jaxsz.ops.arrays import Moments
 
+# JAX's own derivative divides, which XLA makes a kernel of its own in every layer.
+_rsqrt = jax.custom_jvp(lambda x: jax.lax.rsqrt(x))
+_rsqrt.defjvps(lambda change, result, _: change * (-0.5 * result**3))
+
 
 class BatchNorm(nn.Module):
     """Has the variables and results of `flax.linen.BatchNorm`, with a two-pass variance.
@@ -97,7 +101,7 @@ class BatchNorm(nn.Module):
 # Under `jit` these two are traced once for each width, and not for each of DenseNet's 121 layers.
 @jax.jit
 def _affine(weight: Any, bias: Any, centre: Any, var: Any, gain: Any, epsilon: Any) -> Moments:
-    scale = weight * jax.lax.rsqrt(var + epsilon)
+    scale = weight * _rsqrt(var + epsilon)
     return scale * gain, bias - scale * centre
 
 

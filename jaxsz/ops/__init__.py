@@ -1,7 +1,7 @@
 """The heavy operations. Each has a plain definition, and `forms.pick` finds it a fast form."""
 
 from jaxsz.ops.activations import arcsinh, elu, sigmoid, softplus
-from jaxsz.ops.arrays import adadelta, dense, join, matmul, moments, moveaxis
+from jaxsz.ops.arrays import adadelta, cut, dense, join, matmul, moments, moveaxis
 from jaxsz.ops.convolution import (
     activate_and_convolve,
     convolve,
@@ -41,6 +41,7 @@ __all__ = [
     "convolve",
     "convolve_and_pool",
     "convolve_as_colour",
+    "cut",
     "deep_gru",
     "dense",
     "elu",

@@ -1,5 +1,6 @@
 """Operations on arrays of any meaning: products, transposes, statistics and an update."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -35,6 +36,16 @@ def moveaxis(x: jax.Array, source: int, destination: int) -> jax.Array:
 def join(parts: Sequence[jax.Array]) -> jax.Array:
     """Side by side along the last axis, for large arrays."""
     return pick(lambda *parts: jnp.concatenate(parts, -1), *parts, cpu=arrays.join_once)
+
+
+def cut(vector: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Sequence[jax.Array]:
+    """Consecutive pieces of these shapes, which may be hundreds."""
+
+    def plain(vector: jax.Array) -> Sequence[jax.Array]:
+        pieces = jax.lax.split(vector, list(map(math.prod, shapes)))
+        return list(map(jnp.reshape, pieces, shapes))
+
+    return pick(plain, vector, kernel=partial(arrays.cut, shapes))
 
 
 def moments(x: jax.Array) -> Moments:

@@ -141,7 +141,7 @@ class Placement:
         `batches` are `[row, step, ...]`, and the first `count` are taken. That is a number in the
         program, so a step gives the same result whichever others it is dispatched with.
         """
-        steps = functools.partial(_in_turn, over_trials(step))
+        steps = functools.partial(_take_steps, over_trials(step))
         return self._compile_training(steps, P(None, TRIAL_AXIS), P())
 
     def compile_forward(self, forward: Function) -> Function:
@@ -181,7 +181,7 @@ class Placement:
         return jax.pmap(function, BATCH_AXIS, in_axes=axes, out_axes=None, devices=devices)
 
 
-def _in_turn(step: Function, state: Tree, batches: Tree, count: jax.Array) -> Tree:
+def _take_steps(step: Function, state: Tree, batches: Tree, count: jax.Array) -> Tree:
     most = jax.tree.leaves(batches)[0].shape[1]
     if most == 1:
         state, metrics = step(state, jax.tree.map(lambda leaf: leaf[:, 0], batches))

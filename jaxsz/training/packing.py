@@ -5,14 +5,15 @@ Otherwise XLA compiles and launches three kernels for each, and DenseNet has nea
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
+from jaxsz import ops
 from jaxsz.parallel.mesh import Tree
 
 _LARGE = 2**18  # From here on, a copy into the vector costs more than kernels of its own.
@@ -36,41 +37,29 @@ class Packed:
         large = [x for x in leaves if x.size >= _LARGE]
         return cls(jnp.concatenate(small or [jnp.zeros(0)]), large, shapes, structure)
 
-    def unpack(self) -> Tree:
-        """The tree again, with any leading axis that the vector has gained."""
-        large, leaves, end = iter(self.large), [], 0
-        for shape in self.shapes:
-            if shape is None:
-                leaves.append(next(large))
-            else:
-                part = self.small[..., end : (end := end + math.prod(shape))]
-                leaves.append(part.reshape(*part.shape[:-1], *shape))
-        return self.structure.unflatten(leaves)
+    def unpack(self, cut: Callable[..., Sequence[Any]] = ops.cut) -> Tree:
+        shapes = [shape for shape in self.shapes if shape is not None]
+        small, large = iter(cut(self.small, shapes) if shapes else ()), iter(self.large)
+        return self.structure.unflatten(next(large if s is None else small) for s in self.shapes)
 
     def refilled(self, tree: Tree) -> "Packed":
-        """The inverse of `unpack`, for NumPy arrays."""
+        """The same layout with the NumPy arrays `[trial, ...]` of `tree`."""
         pairs = list(zip(jax.tree.leaves(tree), self.shapes, strict=True))
-        lead = self.small.shape[:-1]
-        small = [x.reshape(*lead, -1) for x, shape in pairs if shape is not None]
+        small = [x.reshape(len(x), -1) for x, shape in pairs if shape is not None]
         large = [x for x, shape in pairs if shape is None]
         return dataclasses.replace(
             self, small=np.concatenate(small or [self.small], -1), large=large
         )
 
 
-def packed(inner: optax.GradientTransformation) -> optax.GradientTransformation:
-    """As `optax.flatten`, but large arrays stay where they are, and the state can be unpacked."""
-
-    def update(gradients: Tree, state: Tree, params: Tree = None) -> tuple[Tree, Tree]:
-        updates, state = inner.update(Packed.of(gradients), state, Packed.of(params))
-        return updates.unpack(), state  # type: ignore[union-attr]
-
-    return optax.GradientTransformation(lambda params: inner.init(Packed.of(params)), update)
-
-
 def unpacked(tree: Tree) -> Tree:
-    """`tree` with an array for each parameter, as a checkpoint holds it."""
-    return jax.tree.map(lambda x: x.unpack() if _is_packed(x) else x, tree, is_leaf=_is_packed)
+    """NumPy arrays `[trial, ...]` with one for each parameter, as a checkpoint holds them."""
+
+    def cut(vectors: np.ndarray, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+        pieces = np.split(vectors, np.cumsum(list(map(math.prod, shapes)))[:-1], axis=1)
+        return [x.reshape(len(x), *shape) for x, shape in zip(pieces, shapes, strict=True)]
+
+    return jax.tree.map(lambda x: x.unpack(cut) if _is_packed(x) else x, tree, is_leaf=_is_packed)
 
 
 def repacked(like: Tree, tree: Tree) -> Tree:

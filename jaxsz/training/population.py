@@ -19,6 +19,7 @@ from jaxsz.parallel.mesh import Function, Placement, Tree, over_trials
 from jaxsz.runs import network
 from jaxsz.runs.network import SETTINGS, Batch
 from jaxsz.training.domains import init_critic
+from jaxsz.training.packing import Packed
 from jaxsz.training.step import Program, State, train_step
 
 
@@ -101,7 +102,7 @@ def initial_state(
     keys = _keys(trials, stage + 1)
 
     def optimizer(weights: Tree, numbers: Tree) -> Tree:
-        return program.transformation(numbers).init(program.trainable(weights["params"]))
+        return program.transformation(numbers).init(Packed.of(program.trainable(weights["params"])))
 
     # Every optimiser on offer starts at zero, which needs no compiled program.
     shapes = jax.eval_shape(jax.vmap(optimizer), weights, numbers)

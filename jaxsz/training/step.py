@@ -14,7 +14,7 @@ from jaxsz.parallel.mesh import Tree
 from jaxsz.runs.network import Batch, apply
 from jaxsz.training import domains
 from jaxsz.training.adadelta import scale_by_adadelta
-from jaxsz.training.packing import packed
+from jaxsz.training.packing import Packed
 
 _WARM_UP_SHARE = 0.05
 
@@ -26,7 +26,7 @@ class State(NamedTuple):
         step: Steps taken in this stage.
         key: The stage's random key, as raw data so that a checkpoint can hold it.
         weights: Flax's collections, and the model's traced settings.
-        optimizer: The state of the optimiser of the trainable parameters.
+        optimizer: The state of the optimiser of the trainable parameters, as `Packed`.
         numbers: The traced settings of training by dotted key, and "stage_steps".
         critic: The domain discriminator's parameters and optimiser state, when adapting.
     """
@@ -67,7 +67,7 @@ class Program:
             "sgd": lambda: [decay, optax.trace(numbers["train.rho"])],
         }
         clip = [optax.clip_by_global_norm(self.clip_norm)] if self.clip_norm else []
-        return packed(optax.chain(*clip, *chains[self.optimizer]()))
+        return optax.chain(*clip, *chains[self.optimizer]())
 
 
 def train_step(program: Program, state: State, batch: Batch) -> tuple[State, dict[str, jax.Array]]:
@@ -77,15 +77,15 @@ def train_step(program: Program, state: State, batch: Batch) -> tuple[State, dic
     if program.model.axis_name:
         gradients = jax.lax.pmean(gradients, program.model.axis_name)
 
-    params = program.trainable(state.weights["params"])
+    params = Packed.of(program.trainable(state.weights["params"]))
     updates, optimizer = program.transformation(state.numbers).update(
-        gradients[0], state.optimizer, params
+        Packed.of(gradients[0]), state.optimizer, params
     )
     rate = state.numbers["train.learning_rate"]
     if program.schedule == "cosine":
         warm_up = jnp.minimum((state.step + 1) / (_WARM_UP_SHARE * state.numbers["stage_steps"]), 1)
         rate = rate * warm_up * (1 + jnp.cos(jnp.pi * progress)) / 2
-    params = jax.tree.map(lambda value, update: value - rate * update, params, updates)
+    params = jax.tree.map(lambda value, update: value - rate * update, params, updates).unpack()
     params = program.trainable(program.model.constrain(state.weights["params"] | params))
     weights = state.weights | statistics | {"params": state.weights["params"] | params}
 

@@ -140,9 +140,9 @@ def test_sixteen_margins_compile_once_over_eight_devices(sweep_file, corpus, tmp
     file = sweep_file(f"settings.loss.name = 'wmw'\ngrid.loss.margin = {margins}")
     with jax.log_compiles(), caplog.at_level(logging.WARNING, "jax"):
         metrics = jaxsz.sweep(file, corpus, tmp_path / "out")
-    compiled = [r.message for r in caplog.records if r.message.startswith("Compiling jit(mapped)")]
-    # The initialiser, the step, and the forward passes: to encode, to validate and to score.
-    assert len(compiled) <= 5
+    compiled = [r.message for r in caplog.records if r.message.startswith("Compiling jit(")]
+    # Two for the first weights, the step, the loss, and the passes to encode, validate and score.
+    assert len(compiled) <= 7
     (step,) = [
         message for message in compiled if "uint32[16,2]" in message and "int32[16]" in message
     ]

@@ -88,13 +88,18 @@ def test_a_packed_optimiser_has_the_updates_and_the_state_of_a_plain_one(monkeyp
         for _ in range(2)
     )
 
-    def first_update(optimiser):
-        step = jax.vmap(lambda g, p: optimiser.update(g, optimiser.init(p), p))
-        return jax.device_get(jax.jit(step)(gradients, params))
+    optimiser = optax.chain(optax.clip_by_global_norm(1), optax.adamw(0.1))
 
-    plain = optax.chain(optax.clip_by_global_norm(1), optax.adamw(0.1))
-    updates, state = first_update(packing.packed(plain))
+    def first_update(pack, unpack):
+        def step(*trees):
+            gradients, params = map(pack, trees)
+            updates, state = optimiser.update(gradients, optimiser.init(params), params)
+            return unpack(updates), state
+
+        return jax.device_get(jax.jit(jax.vmap(step))(gradients, params))
+
+    updates, state = first_update(packing.Packed.of, packing.Packed.unpack)
     assert [x.shape for x in jax.tree.leaves(state[1][0].mu)] == [(2, 11), (2, 5, 6)]
-    assert_trees_close((updates, packing.unpacked(state)), first_update(plain), rtol=1e-5)
+    assert_trees_close((updates, packing.unpacked(state)), first_update(dict, dict), rtol=1e-5)
     blank = jax.tree.map(np.zeros_like, state)
     assert_trees_close(packing.repacked(blank, packing.unpacked(state)), state, rtol=0)

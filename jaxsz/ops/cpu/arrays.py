@@ -1,14 +1,14 @@
 """Products, transposes and updates, where XLA's CPU back end takes a slow way."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxsz.ops.cpu.calls import Arrays, call, floats
+from jaxsz.ops.cpu.calls import Arrays, Function, call, either, floats
 from jaxsz.ops.cpu.derivatives import with_gradient
 from jaxsz.ops.cpu.fusion import materialize
 
@@ -39,6 +39,13 @@ def storing_once(update: Callable[..., Any], gradient: jax.Array) -> Callable[..
 def join_once(*parts: jax.Array) -> jax.Array:
     """Left alone, XLA joins them again for each reader, one value at a time."""
     return materialize(jnp.concatenate(parts, -1))
+
+
+def cut(shapes: Sequence[tuple[int, ...]], portable: Function, vector: jax.Array) -> Arrays:
+    if sum(map(math.prod, shapes)) != len(vector):
+        return portable(vector)  # It says what does not fit.
+    pieces = [floats(*shape) for shape in shapes]
+    return either(lambda vector: call("cut", [vector], pieces), portable, vector)
 
 
 def move_once(x: jax.Array, source: int, destination: int) -> jax.Array:

@@ -1,13 +1,13 @@
 // The entry point that XLA calls. The setting "kernel" says what to run.
 
 #include "convolution.h"
+#include "copies.h"
 #include "filters.h"
 #include "gru.h"
 #include "lstm.h"
 #include "pools.h"
 #include "rhythms.h"
 #include "spectra.h"
-#include "transposes.h"
 
 namespace jaxsz {
 
@@ -30,6 +30,7 @@ static void run(const Call& call) {
       {"convolve", convolve},
       {"convolve_to_input", convolve_to_input},
       {"convolve_to_kernel", convolve_to_kernel},
+      {"cut", cut},
       {"elu_pool", elu_pool},
       {"elu_pool_gradient", elu_pool_gradient},
       {"filters", filters},

@@ -1,4 +1,4 @@
-// XLA's own transposes of the last axis move one value at a time.
+// Copies that rearrange values and change none.
 #pragma once
 
 #include "call.h"
@@ -14,6 +14,12 @@ inline void transposes(const Call& call) {
     for (int64_t n = first; n < last; ++n)
       transpose(x.values + n * size, rows, columns, out.values + n * size, rows);
   });
+}
+
+// vector -> its consecutive pieces. XLA would compile a loop for each.
+inline void cut(const Call& call) {
+  const float* from = call.inputs[0].values;
+  for (const Array& piece : call.outputs) copy(piece.values, from, piece.size), from += piece.size;
 }
 
 }  // namespace jaxsz
