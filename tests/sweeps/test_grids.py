@@ -1,6 +1,7 @@
 import csv
 import json
 import logging
+import re
 import shutil
 import statistics
 
@@ -140,7 +141,7 @@ def test_sixteen_margins_compile_once_over_eight_devices(sweep_file, corpus, tmp
     file = sweep_file(f"settings.loss.name = 'wmw'\ngrid.loss.margin = {margins}")
     with jax.log_compiles(), caplog.at_level(logging.WARNING, "jax"):
         metrics = jaxsz.sweep(file, corpus, tmp_path / "out")
-    compiled = [r.message for r in caplog.records if r.message.startswith("Compiling jit(")]
+    compiled = [r.message for r in caplog.records if re.match(r"Compiling jit\(\w", r.message)]
     # Two for the first weights, the step, the loss, and the passes to encode, validate and score.
     assert len(compiled) <= 7
     (step,) = [
