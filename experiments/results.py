@@ -26,7 +26,7 @@ from data_pipeline.corpora import read_corpus
 from data_pipeline.files.recording import open_recording
 from experiments import shifts
 from experiments.claims import CLAIMS, HEADER
-from jaxsz.parallel.memory import keep_freed_memory
+from jaxsz.parallel.process import tune_for_training
 
 CORPORA = ("chbmit-excerpts", "siena-excerpts")
 ADAPTED = ("hdn-small", "eegnet-small")
@@ -131,7 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--out", type=Path, required=True)
     options = parser.parse_intermixed_args()
-    keep_freed_memory()
+    tune_for_training()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxsz").setLevel(logging.INFO)
     tables[options.table](options.data, options.out, options.recipes)

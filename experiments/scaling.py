@@ -155,9 +155,6 @@ def to_markdown(rows: list[Row]) -> str:
         "Needed a second (estimated)": figure("needed_windows_per_second", 1),
         "Delivered a second": figure("windows_per_second", 1),
         "Delivered a CPU second": figure("windows_per_cpu_second", 1),
-        "Cores needed": lambda row: (
-            f"{row['needed_windows_per_second'] / row['windows_per_cpu_second']:.1f}"
-        ),
     }
     tables = []
     for columns in (step, feed):

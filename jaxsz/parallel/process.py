@@ -12,7 +12,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def tune_for_training() -> None:
-    """Call it before JAX is imported."""
+    """Call it first, before any thread starts and before JAX computes anything."""
     keep_freed_memory()
     collect_seldom()
     # A step has hundreds of loops over a few values each. Unrolling them is up to half of the time
