@@ -82,18 +82,18 @@ class Segmenter(Model):
             keys = row_keys(self.make_rng("dropout"), len(x), self.axis_name)
             x, mask, shift = jax.vmap(self._as_at_another_site)(keys, x, mask)
 
-        # Over the scalp and 7 s. Amplitude tells hospitals apart, so it is taken out.
+        # Over the scalp and 7 s.
         each = _moving_mean(x, _SUMMARY_FRAMES)
         present = _present(mask, _moving_mean(flat * 1.0, _SUMMARY_FRAMES) > 0)
-        level = each[..., :_N_BANDS].mean(-1).mean(-1, where=present)
-        each -= level[..., None, None] * (np.arange(_N_RHYTHMS) < _N_BANDS)
-        by_frame = x.mean(2, where=_present(mask, flat)[..., None])
-        foci = _foci(each, present)
-        at_foci = [(each * weights[..., None]).sum(2) for weights in foci]
-        parts = [*_over_channels(each, present), *at_foci, _moving_spread(by_frame)]
-        summary = jnp.concatenate(parts, -1)
-        summary = Standardize(name="standardize")(summary, jnp.ones(x.shape[0], bool))
-        summary += jnp.tile(shift, summary.shape[-1] // _N_RHYTHMS)
+        foci, (mean, most, deviation) = _foci(each, present), _over_channels(each, present)
+        at_foci = [_weighted_sum(each, weights) for weights in foci]
+        spread = _moving_spread(_weighted_sum(x, _evenly(_present(mask, flat))))
+        # Amplitude tells hospitals apart, so it is taken out.
+        level = mean[..., :_N_BANDS].mean(-1)
+        gain = level[..., None] * (np.arange(_N_RHYTHMS) < _N_BANDS)
+        parts = [mean - gain, most - gain, deviation, *(part - gain for part in at_foci), spread]
+        summary = Standardize(name="standardize")(ops.join(parts), jnp.ones(x.shape[0], bool))
+        summary += ops.join([shift] * len(parts))
 
         # Soft steps saturate as a tree's splits do, so a value beyond training's is no alarm.
         inputs = [jnp.tanh(summary - step) for step in (-1, 0, 1)]
@@ -203,9 +203,20 @@ def _present(mask: jax.Array, flat: jax.Array) -> jax.Array:
 
 def _over_channels(x: jax.Array, present: jax.Array) -> list[jax.Array]:
     """The mean, the maximum and the deviation."""
-    where = present[..., None]
-    deviation = jnp.sqrt(x.var(2, where=where) + 1e-4)
-    return [x.mean(2, where=where), x.max(2, where=where, initial=-jnp.inf), deviation]
+    weights = _evenly(present)
+    mean = _weighted_sum(x, weights)
+    variance = _weighted_sum(jnp.square(x - mean[:, :, None]), weights)
+    most = (x + jnp.where(present, 0, -jnp.inf)[..., None]).max(2)
+    return [mean, most, jnp.sqrt(variance + 1e-4)]
+
+
+def _evenly(present: jax.Array) -> jax.Array:
+    return present / present.sum(-1, keepdims=True)
+
+
+def _weighted_sum(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """Over the channels of `[batch, frame, channel, feature]`."""
+    return (x * weights[..., None]).sum(2)
 
 
 def _moving_mean(x: jax.Array, frames: int) -> jax.Array:
@@ -213,7 +224,9 @@ def _moving_mean(x: jax.Array, frames: int) -> jax.Array:
 
 
 def _moving_spread(x: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.stack(_shifted(x, _SUMMARY_FRAMES)).var(0) + 1e-4)
+    mean = _moving_mean(x, _SUMMARY_FRAMES)
+    squares = sum(jnp.square(each - mean) for each in _shifted(x, _SUMMARY_FRAMES))
+    return jnp.sqrt(squares / _SUMMARY_FRAMES + 1e-4)
 
 
 def _shifted(x: jax.Array, frames: int) -> list[jax.Array]:
