@@ -118,7 +118,10 @@ class Model(nn.Module):
         return eeg
 
     def condense(self, features: jax.Array) -> jax.Array:
-        """A window's result of `encode` in the smallest form that `classify` takes, to be kept."""
+        """A window's result of `encode` in a smaller form, for training to keep.
+
+        It has no weights, and the `classify` of the same class must take either form.
+        """
         return features
 
     def classify(self, features: jax.Array, mask: jax.Array, *, train: bool) -> Output:

@@ -62,7 +62,11 @@ def encode(model: Model, weights: Tree, batch: Batch) -> jax.Array:
 
 def kept_features(model: Model, weights: Tree, batch: Batch) -> jax.Array:
     """What training may keep of each window, in place of its signal."""
-    return model.apply({}, encode(model, weights, batch), method="condense")  # type: ignore[return-value]
+    features = encode(model, weights, batch)
+    # A subclass with a `classify` of its own cannot be taken to read what its parent condenses.
+    if "condense" not in next(vars(c) for c in type(model).__mro__ if "classify" in vars(c)):
+        return features
+    return model.apply({}, features, method="condense")  # type: ignore[return-value]
 
 
 def scores(model: Model, weights: Tree, batch: Batch) -> Tree:

@@ -1,9 +1,13 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 from jaxsz.models import Spec
 from jaxsz.models.detector import Detector
+from jaxsz.runs import network
+from tests.steps import assert_trees_close
 
 N_TIMES = 6 * 128
 GAINS = np.array([10, 20, 40, 80, 30])
@@ -60,3 +64,17 @@ def test_overlapping_windows_share_frames():
     model = model_for(EEG)
     encode = jax.jit(lambda eeg: model.apply({}, eeg, ALL, method="encode"))
     np.testing.assert_allclose(encode(EEG[:, model.frame_hop() :]), encode(EEG)[:, 1:], atol=1e-4)
+
+
+def test_training_keeps_the_means_alone_unless_a_subclass_reads_the_frames():
+    class Mine(Detector):
+        def classify(self, features, mask, *, train):
+            return super().classify(features[:, 1:], mask, train=train)
+
+    model, batch = model_for(EEG), {"eeg": EEG * [1, 1, 0, 1, 1], "mask": ALL}
+    variables = jax.jit(model.init)(jax.random.key(0), EEG)
+    kept = jax.jit(network.kept_features, static_argnums=0)
+    means = kept(model, variables, batch)
+    assert means.shape == (4, 5, 19) and kept(Mine(model.spec), {}, batch).shape == (4, 3, 5, 18)
+    scores = jax.jit(functools.partial(network.scores, model, variables))
+    assert_trees_close(scores({"features": means, "mask": ALL}), scores(batch), atol=1e-6)

@@ -9,8 +9,8 @@ from experiments.races.twins.base import Twin
 from jaxsz.parallel.mesh import Tree
 
 _OF_LOGITS, _OF_LOSS = 2e-3, 1e-3
-# Rounding moves a few inputs of a ReLU or a maximum to the other side, which shows in a deep net.
-_OF_GRADIENTS = 2e-2
+_OF_GRADIENTS, _MOST_OF_GRADIENTS = 2e-2, 0.1
+_ROUNDING = 1e-5
 # A bias before a normalisation has no gradient, and PyTorch gives rounding noise for it.
 _LEAST_GRADIENT = 1e-3
 
@@ -27,17 +27,35 @@ def check_logits(twin: Twin, inputs: torch.Tensor, ours: np.ndarray) -> None:
 def check_gradients(
     twin: Twin, inputs: torch.Tensor, labels: torch.Tensor, loss: float, gradients: Tree
 ) -> None:
-    """`gradients` are ours in the place of the parameters, so `load` gives them the twin's form."""
+    """`gradients` are ours in the place of the parameters, so `load` gives them the twin's form.
+
+    Rounding moves some inputs of a ReLU or a maximum to the other side, which DenseNet's depth
+    magnifies. So an error may be up to three times what rounded inputs change in the twin itself.
+    """
     ours = copy.deepcopy(twin)
     ours.load(gradients)
-    theirs = twin.train().as_ours().loss(inputs, labels)
-    theirs.backward()
-    if not abs(theirs.item() - loss) < _OF_LOSS * loss:
-        raise AssertionError(f"The twin's loss is {theirs.item():.6g}, and ours {loss:.6g}.")
-    expected = {k: v.detach() for k, v in ours.named_parameters() if v.requires_grad}
-    least = _LEAST_GRADIENT * max(each.norm() for each in expected.values())
-    for name, gradient in expected.items():
-        found = twin.get_parameter(name).grad
-        error = (gradient - (0 if found is None else found)).norm() / max(gradient.norm(), least)
-        if not error < _OF_GRADIENTS:
-            raise AssertionError(f"The twin's gradient of {name} is off by {error:.1%}.")
+    twin.train().as_ours()
+    theirs, found = _loss_and_gradients(twin, inputs, labels)
+    if not abs(theirs - loss) < _OF_LOSS * loss:
+        raise AssertionError(f"The twin's loss is {theirs:.6g}, and ours {loss:.6g}.")
+    noise = torch.randn(inputs.shape, generator=torch.Generator().manual_seed(0))
+    _, again = _loss_and_gradients(twin, inputs * (1 + _ROUNDING * noise), labels)
+    least = _LEAST_GRADIENT * max(each.norm() for each in found.values())
+    for name, gradient in found.items():
+        error, unsure = (
+            (other - gradient).norm().item() / max(gradient.norm(), least)
+            for other in (ours.get_parameter(name), again[name])
+        )
+        if not error < np.clip(3 * float(unsure), _OF_GRADIENTS, _MOST_OF_GRADIENTS):
+            raise AssertionError(
+                f"The twin's gradient of {name} is off by {error:.1%}; rounding gives {unsure:.1%}."
+            )
+
+
+def _loss_and_gradients(
+    twin: Twin, inputs: torch.Tensor, labels: torch.Tensor
+) -> tuple[float, dict[str, torch.Tensor]]:
+    learned = {name: each for name, each in twin.named_parameters() if each.requires_grad}
+    loss = twin.loss(inputs, labels)
+    gradients = torch.autograd.grad(loss, list(learned.values()), materialize_grads=True)
+    return loss.item(), dict(zip(learned, gradients, strict=True))

@@ -107,6 +107,7 @@ class CrossModalTwin(Twin):
         responses = torch.tensor(np.asarray(cwt(np.arange(self.n_fft) == length, scales)))
         self.wavelets = torch.fft.rfft(responses.roll(-length, -1))
         self.scale = Standardize(model.image[1])
+        self.mean, self.deviation = map(torch.tensor, (IMAGENET_MEAN, IMAGENET_DEVIATION))
         self.subbands = _subband_cnn(model, self.tqwt.shape[1])
         self.densenet = _densenet(model.blocks, model.growth)
         self.attention, self.norm = _Attention(model.token_width, model.heads), nn.LayerNorm(width)
@@ -120,7 +121,7 @@ class CrossModalTwin(Twin):
             image, self.model.image[::-1], mode="bilinear", antialias=True
         )
         grey = self.scale((image[:, 0].mT + MAGNITUDE_FLOOR).log()).sigmoid()
-        colour = (grey[..., None] - torch.tensor(IMAGENET_MEAN)) / torch.tensor(IMAGENET_DEVIATION)
+        colour = (grey[..., None] - self.mean) / self.deviation
         return colour.contiguous().movedim(-1, 1)
 
     def forward(self, signal: torch.Tensor) -> torch.Tensor:
