@@ -174,6 +174,7 @@ CASES = {
     "moveaxis/to-the-end": moved((3, 23, 5, 7), 1, -1),
     "moveaxis/from-the-end": moved((2, 32, 16), -1, 0),
     "moveaxis/within": moved((2, 3, 4, 5), 2, 1, kernel=False),
+    "append": Case(ops.append, [(19,), (3,)], kernel=True),
     "cut": Case(partial(ops.cut, shapes=[(2, 9), (), (3,)]), [(22,)], kernel=True),
     "join": Case(lambda *parts: ops.join(parts), [(2, 5, 3), (2, 5, 4)]),
     "moments": Case(ops.moments, [(3, 50, 4)], tolerance=2e-4),

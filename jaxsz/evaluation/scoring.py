@@ -1,8 +1,9 @@
 """SzCORE's event and sample scores (Dan et al. 2024), on its `timescoring` package."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -57,9 +58,18 @@ def count_events(reference: Iterable[Span], hypothesis: Iterable[Span], seconds:
     A delay is a hit's first detection minus its true onset. A seizure that is under way when the
     recording begins has none.
     """
+    return event_counter(reference, seconds)(hypothesis)
+
+
+def event_counter(reference: Iterable[Span], seconds: float) -> Callable[[Iterable[Span]], Counts]:
+    """`count_events` for several hypotheses of one recording."""
     if seconds < 1:
-        return Counts()
-    true, detected = _by_second(reference, seconds), _by_second(hypothesis, seconds)
+        return lambda _: Counts()
+    return partial(_count_events, _by_second(reference, seconds), seconds)
+
+
+def _count_events(true: Annotation, seconds: float, hypothesis: Iterable[Span]) -> Counts:
+    detected = _by_second(hypothesis, seconds)
     scored = EventScoring(true, detected, RULES)
     delays = []
     for onset, end in scored.ref.events:
@@ -102,8 +112,11 @@ def average_patients(patients: Iterable[Counts]) -> Metrics:
 
 
 def _by_second(events: Iterable[Span], seconds: float) -> Annotation:
-    """A 1 Hz mask, as SzCORE's evaluator makes. It also sorts and merges nested events."""
-    mask = np.zeros(int(seconds), bool)
-    for event in events:
-        mask[max(int(event.onset), 0) : max(int(event.end), 0)] = True
-    return Annotation(mask, 1)
+    """The runs of a 1 Hz mask, as SzCORE's evaluator makes: sorted, and merged where they touch."""
+    spans: list[tuple[int, int]] = []
+    for onset, end in sorted((max(int(e.onset), 0), min(int(e.end), int(seconds))) for e in events):
+        if spans and onset <= spans[-1][1]:
+            spans[-1] = spans[-1][0], max(end, spans[-1][1])
+        elif onset < end:
+            spans.append((onset, end))
+    return Annotation(spans, 1, int(seconds))

@@ -11,7 +11,7 @@ from data_pipeline.errors import InputError
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.events import Trace
 from jaxsz.evaluation.predictions import Predictions
-from jaxsz.evaluation.scoring import Counts, average_patients, count_events, sum_by_patient
+from jaxsz.evaluation.scoring import Counts, average_patients, event_counter, sum_by_patient
 from jaxsz.evaluation.windows import Metrics, ratio
 
 logger = logging.getLogger(__name__)
@@ -35,13 +35,12 @@ def event_counts(
     for index, truth in enumerate(predictions.recordings):
         if truth.events is None:
             continue
-        trace = predictions.trace(index, rules)
+        trace, count = predictions.trace(index, rules), event_counter(truth.events, truth.duration)
         scored: dict[tuple[tuple[int, int], ...], Counts] = {}  # Most thresholds cut the same.
         for found, threshold in zip(counts, thresholds, strict=True):
             spans = tuple(trace.spans(threshold))
             if spans not in scored:
-                events = [trace.event(*span) for span in spans]
-                scored[spans] = count_events(truth.events, events, truth.duration)
+                scored[spans] = count([trace.event(*span) for span in spans])
             found.append((truth.patient, scored[spans]))
     return [sum_by_patient(found) for found in counts]
 

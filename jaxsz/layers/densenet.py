@@ -79,7 +79,7 @@ class _DenseBlock(_Part):
                 self.train, self.dtype, self.axis_name, self.growth, name=f"denselayer{number}"
             )(parts, moments)
             parts = (*parts, new)
-            moments = jax.tree.map(jnp.append, moments, self.moments(new))
+            moments = jax.tree.map(ops.append, moments, self.moments(new))
         return parts, moments
 
 

@@ -1,7 +1,7 @@
 """The heavy operations. Each has a plain definition, and `forms.pick` finds it a fast form."""
 
 from jaxsz.ops.activations import arcsinh, elu, sigmoid, softplus
-from jaxsz.ops.arrays import adadelta, cut, dense, join, matmul, moments, moveaxis
+from jaxsz.ops.arrays import adadelta, append, cut, dense, join, matmul, moments, moveaxis
 from jaxsz.ops.convolution import (
     activate_and_convolve,
     convolve,
@@ -34,6 +34,7 @@ __all__ = [
     "activate_and_convolve",
     "activate_and_pool",
     "adadelta",
+    "append",
     "arcsinh",
     "average_pool",
     "bands_and_peaks",

@@ -38,6 +38,11 @@ def join(parts: Sequence[jax.Array]) -> jax.Array:
     return pick(lambda *parts: jnp.concatenate(parts, -1), *parts, cpu=arrays.join_once)
 
 
+def append(vector: jax.Array, more: jax.Array) -> jax.Array:
+    """`jnp.append`, for a vector that grows many times."""
+    return pick(jnp.append, vector, more, kernel=arrays.append)
+
+
 def cut(vector: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Sequence[jax.Array]:
     """Consecutive pieces of these shapes, which may be hundreds."""
 

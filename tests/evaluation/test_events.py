@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from scipy.special import expit, logit
+from timescoring.annotations import Annotation
 
 from data_pipeline.corpus import Event
 from jaxsz import InputError
 from jaxsz.config.schema import Events
+from jaxsz.evaluation import scoring
 from jaxsz.evaluation.events import Trace
 from jaxsz.evaluation.scoring import Counts, average_patients, count_events
 from jaxsz.evaluation.summary import average_folds
@@ -47,6 +49,17 @@ def test_szcore_rules_on_a_hand_worked_hour():
     assert counts.scores() == pytest.approx(
         {"sensitivity": 2 / 3, "precision": 0.5, "f1": 4 / 7, "false_alarms_per_day": 48}
     )
+
+
+def test_events_become_the_runs_that_timescoring_finds_in_their_mask():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        events = [Event(*rng.uniform((-5, 0), (45, 9))) for _ in range(rng.integers(6))]
+        mask = np.zeros(40, bool)
+        for event in events:
+            mask[max(int(event.onset), 0) : max(int(event.end), 0)] = True
+        ours, theirs = scoring._by_second(events, 40.7), Annotation(mask, 1)
+        assert ours.events == theirs.events and (ours.mask == mask).all()
 
 
 def test_patients_count_alike_however_many_seizures_they_have():

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsz.ops.cpu.calls import Arrays, Function, call, either, floats
-from jaxsz.ops.cpu.derivatives import with_gradient
+from jaxsz.ops.cpu.derivatives import linear, with_gradient
 from jaxsz.ops.cpu.fusion import materialize
 
 
@@ -46,6 +46,15 @@ def cut(shapes: Sequence[tuple[int, ...]], portable: Function, vector: jax.Array
         return portable(vector)  # It says what does not fit.
     pieces = [floats(*shape) for shape in shapes]
     return either(lambda vector: call("cut", [vector], pieces), portable, vector)
+
+
+def append(_: Function, *vectors: jax.Array) -> jax.Array:
+    """A kernel cuts the gradient, or XLA would add up the whole chain again for each piece."""
+    shapes, split = (
+        [each.shape for each in vectors],
+        partial(jnp.split, indices_or_sections=[len(vectors[0])]),
+    )
+    return linear(lambda *both: [jnp.append(*both)], partial(cut, shapes, split), *vectors)[0]
 
 
 def move_once(x: jax.Array, source: int, destination: int) -> jax.Array:
