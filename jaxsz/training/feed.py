@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Generator
 
@@ -122,7 +123,13 @@ class Feed:
         loaded = (_in_turn if self._in_memory else stream)(load, 0, len(edges) - 1)
         sent = (self._placement.send_batch(unflatten_dict(batch)) for batch in loaded)
         with contextlib.closing(loaded):
-            yield from one_ahead(sent, "batches")
+            if self._in_memory or jax.default_backend() != "cpu":
+                yield from one_ahead(sent, "batches")
+                return
+            # A CPU needs no transfer, and one more thread would queue for its busy cores. The
+            # second batch still comes from one, so that TensorFlow is imported beside compiling.
+            yield from one_ahead(itertools.islice(sent, 2), "batches")
+            yield from map(self._placement.put_batch, map(unflatten_dict, loaded))
 
     def load(self, steps: int | np.ndarray) -> Batch:
         """This host's share of a step's batch, or of several steps' as `[row, step, ...]`."""
