@@ -121,15 +121,15 @@ class Feed:
 
         # A lookup in one array is something that TensorFlow would only slow down.
         loaded = (_in_turn if self._in_memory else stream)(load, 0, len(edges) - 1)
-        sent = (self._placement.send_batch(unflatten_dict(batch)) for batch in loaded)
+        # A CPU needs no transfer, and one more thread would queue for its busy cores.
+        # It has one for two batches only, so that TensorFlow is imported beside compiling.
+        brief = jax.default_backend() == "cpu" and not self._in_memory
+        # All batches are placed alike, or the step would be traced a second time.
+        put = self._placement.put_batch if brief else self._placement.send_batch
+        placed = (put(unflatten_dict(batch)) for batch in loaded)
         with contextlib.closing(loaded):
-            if self._in_memory or jax.default_backend() != "cpu":
-                yield from one_ahead(sent, "batches")
-                return
-            # A CPU needs no transfer, and one more thread would queue for its busy cores. The
-            # second batch still comes from one, so that TensorFlow is imported beside compiling.
-            yield from one_ahead(itertools.islice(sent, 2), "batches")
-            yield from map(self._placement.put_batch, map(unflatten_dict, loaded))
+            yield from one_ahead(itertools.islice(placed, 2 if brief else None), "batches")
+            yield from placed
 
     def load(self, steps: int | np.ndarray) -> Batch:
         """This host's share of a step's batch, or of several steps' as `[row, step, ...]`."""
