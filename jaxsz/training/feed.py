@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -31,6 +31,7 @@ from jaxsz.training.step import Program
 
 _MOST_UNLABELLED = 0.5
 _DISPATCHED_BYTES, _MOST_STEPS_AT_ONCE = 2**23, 32
+_OPENED_AT_ONCE = 256
 
 
 class Feed:
@@ -90,6 +91,7 @@ class Feed:
         room = room if placement.hosts == 1 else 0
         drawn = steps * train.batch_size if program.augmentation is None else 0
         self._in_memory = len(windows) < drawn and sum(map(len, sources)) <= room
+        self._streamed = [] if self._in_memory else [self._train.windows, experiment.target]
         first = take(weights, [0])
         readers = [first, first, for_target(first)]
         keeps = [len(sources[0]) <= room, self._in_memory, self._in_memory]
@@ -102,12 +104,12 @@ class Feed:
             for source, reader, keep in zip(sources, readers, keeps, strict=False)
         )
         trained = jax.tree.leaves(program.trainable(weights["params"]))
-        moved = sum(leaf.nbytes for leaf in (*jax.tree.leaves(self.load(0)), *trained))
-        self.steps_at_once = min(_DISPATCHED_BYTES // moved, _MOST_STEPS_AT_ONCE) or 1
         # Within a loop, XLA's CPU back end runs filters and convolutions up to five times slower.
         only_dense = self._in_memory and all(leaf[0].ndim <= 2 for leaf in trained)
-        if jax.default_backend() == "cpu" and not only_dense:
-            self.steps_at_once = 1
+        self.steps_at_once = 1
+        if only_dense or jax.default_backend() != "cpu":
+            moved = sum(leaf.nbytes for leaf in (*jax.tree.leaves(self.load(0)), *trained))
+            self.steps_at_once = min(_DISPATCHED_BYTES // moved, _MOST_STEPS_AT_ONCE) or 1
 
     def batches(self, edges: np.ndarray, width: int) -> Generator[Batch, None, None]:
         """The steps between each two `edges`, as `[row, width, ...]` on the devices.
@@ -121,15 +123,9 @@ class Feed:
 
         # A lookup in one array is something that TensorFlow would only slow down.
         loaded = (_in_turn if self._in_memory else stream)(load, 0, len(edges) - 1)
-        # A CPU needs no transfer, and one more thread would queue for its busy cores.
-        # It has one for two batches only, so that TensorFlow is imported beside compiling.
-        brief = jax.default_backend() == "cpu" and not self._in_memory
-        # All batches are placed alike, or the step would be traced a second time.
-        put = self._placement.put_batch if brief else self._placement.send_batch
-        placed = (put(unflatten_dict(batch)) for batch in loaded)
-        with contextlib.closing(loaded):
-            yield from one_ahead(itertools.islice(placed, 2 if brief else None), "batches")
-            yield from placed
+        placed = (self._placement.send_batch(unflatten_dict(batch)) for batch in loaded)
+        with contextlib.closing(loaded), _opening(self._streamed):
+            yield from one_ahead(placed, "batches")
 
     def load(self, steps: int | np.ndarray) -> Batch:
         """This host's share of a step's batch, or of several steps' as `[row, step, ...]`."""
@@ -174,6 +170,24 @@ class Feed:
             is_seizure, share / is_seizure.mean(), (1 - share) / (~is_seizure).mean()
         )
         return weights.astype(np.float32)
+
+
+@contextlib.contextmanager
+def _opening(sources: Sequence[Windows | None]) -> Iterator[None]:
+    """Reads a window of each recording on a thread, while the step compiles.
+
+    Otherwise every early batch would wait for dozens of files to open. A file that cannot be read
+    is reported by the batch that needs it.
+    """
+    opener = ThreadPoolExecutor(1, "batches")
+    for windows in filter(None, sources):
+        _, rows = np.unique(windows.recording, return_index=True)
+        for first in range(0, len(rows), _OPENED_AT_ONCE):
+            opener.submit(windows.gather, rows[first : first + _OPENED_AT_ONCE])
+    try:
+        yield
+    finally:
+        opener.shutdown(cancel_futures=True)
 
 
 def _in_turn(load: Callable[[int], Batch], start: int, stop: int) -> Generator[Batch, None, None]:

@@ -48,19 +48,19 @@ def test_lowers_for_tpu_and_cuda_over_8_and_256_devices(recipe, no_kernels):
     spec = make_spec(config, 20)
     weights = weight_shapes(trials, spec)
     batch = jax.tree.map(
-        lambda leaf: np.broadcast_to(leaf, (256, *leaf.shape[1:])), make_batch(spec, 1)
+        lambda leaf: np.broadcast_to(leaf, (256, 2, *leaf.shape[1:])), make_batch(spec, 1)
     )
     for stage in network.build_model(config, spec).stages():
         program = population.make_program(config, spec, stage)
         state = population.initial_state(trials, program, weights, stage=0, steps=1)
         for devices in (8, 256):
             mesh = AbstractMesh((devices, 1), (BATCH_AXIS, TRIAL_AXIS), (AxisType.Auto,) * 2)
-            step = population.compiled_step(program, Placement(mesh))
+            steps = population.compiled_steps(program, Placement(mesh))
             arguments = [
                 jax.tree.map(functools.partial(shape_on, NamedSharding(mesh, P(axis))), tree)
                 for tree, axis in ((state, TRIAL_AXIS), (batch, BATCH_AXIS))
             ]
-            exported = jax.export.export(step, platforms=("tpu", "cuda"))(*arguments)
+            exported = jax.export.export(steps, platforms=("tpu", "cuda"))(*arguments, np.int32(2))
             assert exported.nr_devices == devices
             assert "callback" not in exported.mlir_module()
 

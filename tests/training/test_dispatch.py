@@ -2,6 +2,7 @@
 
 import json
 import signal
+import threading
 
 import jax
 import numpy as np
@@ -9,6 +10,9 @@ import optax
 import pytest
 
 import jaxsz
+from data_pipeline.signal.windows import Windowing, Windows
+from jaxsz.recipes import load_recipe
+from jaxsz.runs.parts import open_data
 from jaxsz.training import feed, packing
 from jaxsz.training.journal import Journal
 from jaxsz.training.loop import plan_dispatches
@@ -68,6 +72,39 @@ def test_a_population_on_several_devices_takes_steps_at_once_too(singly, corpus,
     run, ends = train(corpus, tmp_path, members)
     assert ends == [20, 40, 50]
     assert_trees_close(take(run.weights, [0]), singly.weights, rtol=1e-4, atol=1e-5)
+
+
+def test_streamed_steps_at_once_train_as_single_ones(corpus, tmp_path, monkeypatch):
+    """As on an accelerator, whose choice a CPU does not make."""
+    streamed, build = {"train.cache_gb": 0}, feed.Feed.__init__
+    singly, ends = train(corpus, tmp_path / "singly", streamed)
+    assert len(ends) == 50
+
+    def eight_at_once(self, *arguments):
+        build(self, *arguments)
+        self.steps_at_once = 8
+
+    monkeypatch.setattr(feed.Feed, "__init__", eight_at_once)
+    run, ends = train(corpus, tmp_path / "together", streamed)
+    assert ends == [7, 14, 20, 27, 34, 40, 47, 50]
+    assert_trees_close(run.weights, singly.weights, rtol=1e-4, atol=1e-5)
+
+
+def test_every_recording_is_opened_before_a_batch_needs_it(corpus, monkeypatch):
+    windows = open_data(corpus, load_recipe("detector", SETTINGS)).windows(Windowing(4, 2))
+    unread, done = set(windows.recording.tolist()), threading.Event()
+
+    def gather(windows, rows):
+        unread.difference_update(windows.recording[rows].tolist())
+        if not unread:
+            done.set()
+        raise OSError("Only a batch may report this.")
+
+    assert len(unread) > 4
+    monkeypatch.setattr(Windows, "gather", gather)
+    monkeypatch.setattr(feed, "_OPENED_AT_ONCE", 2)
+    with feed._opening([windows, None]):
+        assert done.wait(60)
 
 
 def test_a_run_that_stops_between_evaluations_resumes_exactly(corpus, tmp_path, monkeypatch):
