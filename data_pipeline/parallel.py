@@ -65,10 +65,10 @@ def overlap_waits(read: Callable[[Item], object], items: Sequence[Item]) -> None
 
     Threads slow reads from memory down, and speed those from a disk or a network up.
     """
-    left, began = iter(items), _idle_seconds()
+    left, began = iter(items), _idle_seconds() if len(items) > 1 else 0.0
     for done, item in enumerate(left, 1):
         read(item)
-        if _idle_seconds() - began > (done + 2) * _SHORT_WAIT_SECONDS and done < len(items):
+        if done < len(items) and _idle_seconds() - began > (done + 2) * _SHORT_WAIT_SECONDS:
             threads = min(len(items) - done, _WAITING_THREADS)
             list(ordered_map(lambda _: list(map(read, left)), range(threads), threads))
 

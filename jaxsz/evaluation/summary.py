@@ -7,7 +7,7 @@ import numpy as np
 from jaxsz.config.schema import Events
 from jaxsz.evaluation.predictions import Predictions, can_detect
 from jaxsz.evaluation.scoring import average_patients
-from jaxsz.evaluation.thresholds import event_counts, operating_points
+from jaxsz.evaluation.thresholds import THRESHOLDS, event_counts, points_of
 from jaxsz.evaluation.windows import (
     Metrics,
     auroc_interval,
@@ -33,7 +33,10 @@ def summarise(
     """
     task, *others = predictions.tasks
     labels, probabilities = predictions.labels[task.name], predictions.probabilities[task.name]
-    counts = event_counts(predictions, rules, (threshold,))[0] if predictions.has_events else {}
+    thresholds = (threshold,) if points else (threshold, *THRESHOLDS)
+    counts, *by_threshold = (
+        event_counts(predictions, rules, thresholds) if predictions.has_events else [{}]
+    )
 
     def scores_of(patients: list[str]) -> Metrics:
         own = np.isin(predictions.patient, patients)
@@ -61,7 +64,7 @@ def summarise(
     }
     if predictions.has_events:
         metrics["threshold"] = threshold
-        metrics["operating_points"] = points or operating_points(predictions, rules)
+        metrics["operating_points"] = points or points_of(predictions, by_threshold)
     in_event = (labels >= 0) & (predictions.event >= 0)
     if task.seizure and not can_detect(task) and in_event.any():
         events = predictions.recording.astype(np.int64) << 32 | predictions.event

@@ -47,7 +47,10 @@ def event_counts(
 
 def operating_points(predictions: Predictions, rules: Events) -> list[Metrics]:
     """Event scores at each of `THRESHOLDS`, with the share of windows above it."""
-    by_threshold = event_counts(predictions, rules, THRESHOLDS)
+    return points_of(predictions, event_counts(predictions, rules, THRESHOLDS))
+
+
+def points_of(predictions: Predictions, by_threshold: list[dict[str, Counts]]) -> list[Metrics]:
     task = predictions.tasks[0]
     labels, scores = predictions.labels[task.name], predictions.seizure_probability
     is_seizure, scores = np.isin(labels[labels >= 0], task.seizure), scores[labels >= 0]

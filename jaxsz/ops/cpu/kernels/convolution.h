@@ -21,7 +21,7 @@ class Convolution {
 
   void forward() const {
     const Blocks blocks = blocks_of(result_.size, result_.down);
-    Matrix kernel = matrix_of(whole_rows().data(), taps_.volume() * maps_, features_);
+    Matrix kernel = matrix_of(kernel_.values, taps_.volume() * maps_, features_, kernel_.pitch);
     correlate(blocks, input_, std::move(kernel), maps_, before_, false,
               [&](int, Line line, const float* y, int pitch) { result_.write(line, y, pitch); });
   }

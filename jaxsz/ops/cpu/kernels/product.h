@@ -49,11 +49,12 @@ class Matrix {
   Scratch<float> memory_;
 };
 
-inline Matrix matrix_of(const float* values, int rows, int columns) {
+// Its rows lie `pitch` apart in `values`, or else side by side.
+inline Matrix matrix_of(const float* values, int rows, int columns, int64_t pitch = 0) {
   Matrix matrix(rows, columns);
   for (int64_t row = 0; row < rows; ++row)
     for (int i = 0; i < columns; i += kLanes)
-      store(matrix[row] + i, load(values + row * columns + i, columns - i));
+      store(matrix[row] + i, load(values + row * (pitch ? pitch : columns) + i, columns - i));
   return matrix;
 }
 
