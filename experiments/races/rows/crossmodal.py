@@ -9,7 +9,7 @@ _crossmodal = Workload(
     settings={"train.batch_size": 2},
     n_channels=1,
     torch_compile=("infer",),
-    rounds=3,
+    rounds=7,
 )
 
 ROWS = {"train": _crossmodal.train, "infer": _crossmodal.infer}

@@ -14,7 +14,7 @@ _segmenter = partial(
 _small = partial(_segmenter, recipe="segmenter-small", torch_compile=("train", "infer"), rounds=15)
 # The twin has no augmentation of the signal, which costs little beside the waveform's filters.
 _FEW = {"train.batch_size": 2, "augment.gain": 0, "augment.polarity": 0, "train.clip_norm": 0}
-_large = _segmenter(recipe="segmenter", settings=_FEW, steps=64, torch_compile=("infer",), rounds=3)
+_large = _segmenter(recipe="segmenter", settings=_FEW, steps=64, torch_compile=("infer",), rounds=9)
 
 ROWS = {
     "train": _small(encoded=True, steps=8).train,
