@@ -16,6 +16,7 @@ import jaxsz
 from experiments.claims import Row
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.evaluation.windows import auroc
+from jaxsz.recipes import load_recipe
 from jaxsz.runs.files import read_json
 from jaxsz.runs.record import METRICS, PREDICTIONS
 
@@ -32,6 +33,7 @@ def between_corpora(recipe: str, data: Path, out: Path) -> Iterator[Row]:
     forms: dict[str, dict[str, Any]] = {"adapted": {}}
     if recipe.startswith("hdn"):
         forms["last-stage"] = {"adapt.stage": "last"}
+        forms["statistics-alone"] = {"train.learning_rate": 0.0}
     for name, settings in forms.items():
         for source, target in ((SIENA, CHBMIT), (CHBMIT, SIENA)):
             seen, unseen = _halves(data / target, out)
@@ -60,6 +62,7 @@ def unaided(recipe: str, data: Path, out: Path) -> Iterator[Row]:
     settings = {
         "adapt": {"seizure_share": 0.5, "anchor": False, "statistics": False, "stage": "last"},
         "train.steps": 300,
+        "train.learning_rate": load_recipe(recipe).train.learning_rate,
     }
     pairs = _adapt(recipe, data / SIENA, seen, out, "unaided", settings)
     yield _compare(f"{recipe}, reversal alone", pairs, unseen, _auroc)

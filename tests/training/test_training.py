@@ -1,5 +1,6 @@
 """Whole jobs through the Python calls, on simulated EEG."""
 
+import copy
 import dataclasses
 import errno
 import json
@@ -19,7 +20,7 @@ from jaxsz.models import Stage
 from jaxsz.parallel.mesh import Placement
 from jaxsz.recipes import load_recipe
 from jaxsz.runs.parts import open_data
-from jaxsz.training.adaptation import plan_adaptation
+from jaxsz.training.adaptation import _as_begun, adapted_settings, plan_adaptation
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.experiment import plan_experiment
 from jaxsz.training.feed import Feed
@@ -254,6 +255,25 @@ def test_adaptation_never_reads_the_targets_labels(trained, tmp_path):
     assert all(np.isfinite(row["domain_loss"]) for row in history(first.path))
     with pytest.raises(InputError, match="cannot change seed"):
         jaxsz.adapt(trained, scrambled, tmp_path / "run3", {"seed": 4})
+
+
+def test_a_mixed_target_slows_learning_once_and_only_by_default(trained):
+    def rate(run, **settings):
+        return adapted_settings(run, settings).train.learning_rate
+
+    mixed, own = {"seizure_share": 0.5}, trained.config.train.learning_rate
+    assert rate(trained, adapt=mixed) == pytest.approx(own / 5)
+    assert rate(trained, adapt=mixed, train={"learning_rate": own}) == rate(trained) == own
+    adapted = copy.copy(trained)
+    adapted.record = dataclasses.replace(trained.record, adapted_to="elsewhere")
+    assert rate(adapted, adapt=mixed) == own
+
+
+def test_an_adaptation_from_before_the_anchor_keeps_its_learning_rate(trained, tmp_path):
+    (tmp_path / "config.toml").write_text("[adapt]\nseizure_share = 0.5\n")
+    config = adapted_settings(trained, _as_begun(tmp_path, trained) | {"adapt.seizure_share": 0.5})
+    assert config.train.learning_rate == trained.config.train.learning_rate
+    assert (config.train.steps, config.adapt.anchor) == (300, False)
 
 
 @pytest.mark.parametrize(("share", "fault"), [(0.3, "flipped"), (0.01, "drifted")])
