@@ -4,6 +4,11 @@ import pytest
 
 from jaxsz.parallel.process import tune_for_training
 
+NO_UNROLLING = (
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,"
+    "-force-vector-interleave=1,-enable-epilogue-vectorization=false"
+)
+
 
 @pytest.mark.parametrize(
     ("platform", "flags", "added"),
@@ -19,6 +24,4 @@ def test_only_a_cpu_gets_our_flag_and_the_users_own_stay(monkeypatch, platform, 
     monkeypatch.setenv("JAX_PLATFORMS", platform)
     monkeypatch.setenv("XLA_FLAGS", flags)
     tune_for_training()
-    found = os.environ["XLA_FLAGS"].split()
-    assert found[added:] == flags.split()
-    assert ("xla_cpu_disable_loop_unrolling=1" in "".join(found)) == added
+    assert os.environ["XLA_FLAGS"].split() == [NO_UNROLLING] * added + flags.split()
