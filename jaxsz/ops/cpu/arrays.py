@@ -50,10 +50,8 @@ def cut(shapes: Sequence[tuple[int, ...]], portable: Function, vector: jax.Array
 
 def append(_: Function, *vectors: jax.Array) -> jax.Array:
     """A kernel cuts the gradient, or XLA would add up the whole chain again for each piece."""
-    shapes, split = (
-        [each.shape for each in vectors],
-        partial(jnp.split, indices_or_sections=[len(vectors[0])]),
-    )
+    shapes = [each.shape for each in vectors]
+    split = partial(jnp.split, indices_or_sections=[len(vectors[0])])
     return linear(lambda *both: [jnp.append(*both)], partial(cut, shapes, split), *vectors)[0]
 
 
