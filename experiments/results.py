@@ -2,7 +2,7 @@
 
     python experiments/results.py folds --data DATA --out DIR [RECIPE...]
     python experiments/results.py shuffled --data DATA --out DIR
-    python experiments/results.py adaptation|controls|background|reversal --data DATA --out DIR
+    python experiments/results.py adaptation|controls|background|parts --data DATA --out DIR
     python experiments/results.py claims --data DATA --out DIR [CLAIM...]
 
 DATA holds the excerpts, the backgrounds and bonn. Finished runs in DIR are reused.
@@ -80,9 +80,9 @@ def background(data: Path, out: Path, recipes: Sequence[str]) -> None:
     _print_table(HEADER, rows)
 
 
-def reversal(data: Path, out: Path, recipes: Sequence[str]) -> None:
-    """What the guard does when reversal has nothing beside it."""
-    rows = [row for recipe in recipes or ADAPTED[:1] for row in shifts.unaided(recipe, data, out)]
+def parts(data: Path, out: Path, recipes: Sequence[str]) -> None:
+    """What each part of adaptation earns, and what the guard does when reversal is alone."""
+    rows = [row for recipe in recipes or ADAPTED[:1] for row in shifts.parts(recipe, data, out)]
     _print_table(HEADER, rows)
 
 
@@ -121,7 +121,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 if __name__ == "__main__":
     tables = {
         table.__name__: table
-        for table in (folds, shuffled, adaptation, controls, background, reversal, claims)
+        for table in (folds, shuffled, adaptation, controls, background, parts, claims)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

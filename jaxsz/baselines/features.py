@@ -16,16 +16,21 @@ def bands(eeg: np.ndarray, mask: np.ndarray, sfreq: float) -> np.ndarray:
 
     The summaries are the minimum, the median, the maximum and the standard deviation.
     """
-    segment = min(round(2 * sfreq), eeg.shape[-1])
-    density = _power(eeg, np.hanning(segment + 1)[:-1]).mean(-2)
-    hz = fft.rfftfreq(segment, 1 / sfreq)
-    ranges = [(hz >= low) & (hz < high) for low, high in pairwise(BAND_EDGES_HZ)]
-    power = np.stack([density[..., bins].sum(-1) for bins in ranges], axis=-1) + _FLOOR
+    power = band_powers(eeg, sfreq)
     line_length = np.abs(np.diff(eeg)).mean(-1, keepdims=True) + _FLOOR
     each = np.dstack([np.log(power), power / power.sum(-1, keepdims=True), np.log(line_length)])
     present = np.ma.masked_array(each, np.broadcast_to(~mask[..., None], each.shape))
     summaries = [present.min(1), np.ma.median(present, 1), present.max(1), present.std(1)]
     return np.hstack([summary.filled(0) for summary in summaries])
+
+
+def band_powers(eeg: np.ndarray, sfreq: float) -> np.ndarray:
+    """`[window, channel, band]`, above 0."""
+    segment = min(round(2 * sfreq), eeg.shape[-1])
+    density = _power(eeg, np.hanning(segment + 1)[:-1]).mean(-2)
+    hz = fft.rfftfreq(segment, 1 / sfreq)
+    ranges = [(hz >= low) & (hz < high) for low, high in pairwise(BAND_EDGES_HZ)]
+    return np.stack([density[..., bins].sum(-1) for bins in ranges], axis=-1) + _FLOOR
 
 
 def wavelet(eeg: np.ndarray, mask: np.ndarray, sfreq: float) -> np.ndarray:

@@ -90,6 +90,7 @@ class Adapt:
     strength: NonNegative = 1.0
     seizure_share: Share = 0.01
     anchor: bool = True
+    bands: bool = True
     statistics: bool = True
     stage: Literal["all", "last"] = "all"
 

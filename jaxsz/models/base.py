@@ -12,6 +12,9 @@ import numpy as np
 
 Variables = dict[str, Any]
 
+INPUT_GAIN = "input_gain"
+"""Among an adapted model's "batch_stats", the factor that brings its EEG to the source's size."""
+
 
 @dataclass(frozen=True)
 class Spec:
@@ -63,6 +66,12 @@ class Stage:
     frozen: tuple[str, ...] = ()
 
 
+def amplified(eeg: jax.Array, variables: Mapping[str, Any]) -> jax.Array:
+    """Microvolts as `Model.encode` takes them: float32, and times any `INPUT_GAIN`."""
+    gain, eeg = variables.get("batch_stats", {}).get(INPUT_GAIN), eeg.astype(jnp.float32)
+    return eeg if gain is None else gain * eeg
+
+
 class Model(nn.Module):
     """Base class of every network. A subclass adds its settings as fields, and `classify`.
 
@@ -107,7 +116,8 @@ class Model(nn.Module):
         chex.assert_shape(eeg, (None, n_times, len(self.spec.channels)))
         if mask is None:
             mask = jnp.ones((eeg.shape[0], eeg.shape[2]), bool)
-        return self.classify(self.encode(eeg.astype(jnp.float32), mask), mask, train=train)
+        eeg = amplified(eeg, self.variables)
+        return self.classify(self.encode(eeg, mask), mask, train=train)
 
     def encode(self, eeg: jax.Array, mask: jax.Array) -> jax.Array:
         """The part that this stage does not train, such as spectra: `[batch, frame, ...]`.

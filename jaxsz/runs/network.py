@@ -12,6 +12,7 @@ import numpy as np
 from data_pipeline.errors import InputError
 from jaxsz.config import Config
 from jaxsz.models import Model, Output, Spec, model_class
+from jaxsz.models.base import amplified
 from jaxsz.parallel.mesh import Function, Placement, Tree
 
 Batch = dict[str, Any]
@@ -56,7 +57,7 @@ def apply(model: Model, weights: Tree, batch: Batch, *, train: bool = False, **o
 
 def encode(model: Model, weights: Tree, batch: Batch) -> jax.Array:
     variables = {key: value for key, value in weights.items() if key != SETTINGS}
-    eeg = batch["eeg"].astype(jnp.float32)
+    eeg = amplified(batch["eeg"], variables)
     return model.apply(variables, eeg, batch["mask"], method="encode")  # type: ignore[return-value]
 
 

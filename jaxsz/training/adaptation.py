@@ -22,7 +22,6 @@ from jaxsz.runs.run import Run, load
 from jaxsz.training.experiment import Experiment, plan_experiment
 from jaxsz.training.folders import describe_data
 from jaxsz.training.single import origin_of, train_run
-from jaxsz.training.target import is_mixed
 
 # The source's validation patients cannot tell what serves the target, so the last step counts.
 _DEFAULTS = {
@@ -32,8 +31,6 @@ _DEFAULTS = {
     "train.init": "",
     "train.weights": "",
 }
-# Of a mixed target's guesses about a quarter are wrong, and the full rate learns those by heart.
-_SLOWER = 5
 _FREE_SECTIONS = ("train.", "adapt.", "loss.", "augment.", "events.")
 
 
@@ -78,9 +75,8 @@ def _as_begun(folder: Path, parent: Run) -> Settings:
     """A job from before `adapt.anchor` goes on with the defaults that it began with."""
     if not (folder / CONFIG).is_file() or "anchor" in read_toml(folder / CONFIG).get("adapt", {}):
         return {}
-    train = _of_winner(parent).train
-    old = {"steps": 300, "schedule": train.schedule, "learning_rate": train.learning_rate}
-    return {f"train.{key}": value for key, value in old.items()} | REVERSAL_ALONE
+    schedule = _of_winner(parent).train.schedule
+    return {"train.steps": 300, "train.schedule": schedule} | REVERSAL_ALONE
 
 
 def _of_winner(parent: Run) -> Config:
@@ -117,10 +113,7 @@ def adapted_settings(parent: Run, settings: Mapping[str, Any]) -> Config:
     if parent.config.model["name"] == BASELINE:
         raise InputError(f"{parent.path} holds a classical baseline. Only a network can adapt.")
     start = configure(_of_winner(parent), _DEFAULTS)
-    config, record = configure(start, settings), parent.record
-    if is_mixed(record.tasks[0], config.adapt.seizure_share) and not record.adapted_to:
-        slower = {"train.learning_rate": start.train.learning_rate / _SLOWER}
-        config = configure(configure(start, slower), settings)
+    config = configure(start, settings)
     if fixed := [d for d in differences(start, config) if not d.startswith(_FREE_SECTIONS)]:
         raise InputError(
             f"Adaptation keeps the run's model, data and split, so it cannot change {fixed[0]}."

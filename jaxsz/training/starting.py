@@ -11,6 +11,7 @@ from data_pipeline.corpora.folder import name_some
 from data_pipeline.errors import InputError
 from data_pipeline.places import staged
 from jaxsz.config import Config
+from jaxsz.models.base import INPUT_GAIN
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import network
 from jaxsz.runs.run import Run
@@ -58,4 +59,5 @@ def _inherit(config: Config, weights: Tree, parent: Run, count: int) -> Tree:
     fitting = {k: theirs[k] for k in wanted if k in theirs and theirs[k].shape == ours[k].shape}
     if fresh := ["/".join(key) for key in wanted if key not in fitting]:
         logger.warning("Not in %s with this shape, so new: %s.", parent.path, name_some(fresh))
+    fitting |= {key: gain for key, gain in theirs.items() if key == ("batch_stats", INPUT_GAIN)}
     return unflatten_dict(ours | fitting) | {network.SETTINGS: weights[network.SETTINGS]}

@@ -1,7 +1,6 @@
 """What adaptation learns of an unlabelled target before it trains, and its check afterwards."""
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Iterator
 
@@ -15,21 +14,18 @@ from jaxsz.evaluation.calibration import softmax
 from jaxsz.evaluation.predictions import can_detect
 from jaxsz.evaluation.windows import macro_auroc, mean_of_defined
 from jaxsz.models import Model
-from jaxsz.parallel.mesh import Function, Tree, over_trials
+from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import network
-from jaxsz.runs.network import Batch
-from jaxsz.runs.scorers import load_windows, place
+from jaxsz.runs.scorers import place
 from jaxsz.training.domains import TARGET_STATISTICS, for_target
 from jaxsz.training.experiment import Experiment
+from jaxsz.training.guesses import each_patient, guess_classes, odds_by_bands
 from jaxsz.training.length import validation_size
 from jaxsz.training.scoring import EachNetwork
+from jaxsz.training.site_statistics import target_statistics, with_gain
 
 logger = logging.getLogger(__name__)
 
-_STATISTICS_BATCHES = 30
-_FAR = 2.0**30  # Beyond any variance, so that float32 keeps the momentum beside one.
-_GUESS_SECONDS = 16.0
-_LEAST_VARIANCE = 1e-8
 _LEAST_BALANCE = 0.25
 _LEAST_AGREEMENT = 0.7
 _MOST_LOSS = 0.1
@@ -39,54 +35,28 @@ def study_target(config: Config, experiment: Experiment, weights: Tree) -> tuple
     """Adds the guessed classes to `experiment`, and the target's own statistics to `weights`."""
     assert experiment.target is not None
     task, share = experiment.tasks[0], config.adapt.seizure_share
-    if config.adapt.statistics and weights.get("batch_stats"):
-        model = network.build_model(config, experiment.spec)
-        statistics = _statistics(config, model, weights, experiment.target)
-        labels = experiment.train.main_labels
-        alike = (labels >= 0) & (np.isin(labels, task.seizure) == (share > 0.5))
-        if not is_mixed(task, share) and alike.any():
-            its_like = _statistics(config, model, weights, experiment.train.windows.select(alike))
-            statistics = carry_over(weights["batch_stats"], its_like, statistics)
-        weights = weights | {TARGET_STATISTICS: statistics}
-    logits = _logits(config, experiment, for_target(weights), experiment.target).mean(1)
-    guesses = guess_classes(task, share, logits, experiment.target, experiment.target_patients)
+    if config.adapt.statistics:
+        statistics = target_statistics(config, experiment, weights, is_mixed(task, share))
+        weights = with_gain(weights, 1) | {TARGET_STATISTICS: statistics}
+    stage = _guessing_stage(network.build_model(config, experiment.spec), weights)
+    logits = _logits(config, experiment, for_target(weights), experiment.target, stage).mean(1)
+    # Without the anchor only the guard reads the guesses, and it asks how the network has moved.
+    asks_bands = config.adapt.bands and config.adapt.anchor and can_detect(task)
+    opinions = [odds_by_bands(experiment, config.seed)] if asks_bands else []
+    guesses = guess_classes(
+        task, share, logits, experiment.target, experiment.target_patients, opinions
+    )
     return dataclasses.replace(experiment, target_guesses=guesses), weights
 
 
-def carry_over(trained: Tree, source: Tree, target: Tree) -> Tree:
-    """Moves the `trained` statistics by the shift and stretch that lead from `source` to `target`.
+def _guessing_stage(model: Model, weights: Tree) -> str:
+    """The first stage, if the later ones left it as it was, or else the finished model.
 
-    The first are those of balanced batches, and the others those of one class at each site.
+    HDN's first judges each segment alone. Its last looks back, so a mean over neighbours lags.
     """
-    if not isinstance(trained, dict):  # Of a user's own layer, so its meaning is not known.
-        return trained
-    if trained.keys() == {"mean", "var"}:
-        ratio = (target["var"] + _LEAST_VARIANCE) / (source["var"] + _LEAST_VARIANCE)
-        mean = target["mean"] + (trained["mean"] - source["mean"]) * np.sqrt(ratio)
-        return {"mean": mean, "var": trained["var"] * ratio}
-    return {name: carry_over(trained[name], source[name], target[name]) for name in trained}
-
-
-def guess_classes(
-    task: Task, share: float, logits: np.ndarray, windows: Windows, patients: np.ndarray
-) -> np.ndarray:
-    """Each window's likeliest class, given its neighbours and each patient's `share` of seizure.
-
-    At a new site a model's threshold is off, and by another amount for each patient. Its order
-    of one patient's windows holds far better, so only that is used.
-    """
-    clock = windows.recording * (windows.onset.max() + _GUESS_SECONDS) + windows.onset
-    first = np.searchsorted(clock, clock - _GUESS_SECONDS / 2)
-    stop = np.searchsorted(clock, clock + _GUESS_SECONDS / 2, "right")
-    sums = np.pad(logits.cumsum(0, np.float64), ((1, 0), (0, 0)))
-    logits = (sums[stop] - sums[first]) / (stop - first)[:, None]
-    if not can_detect(task):
-        return logits.argmax(1).astype(np.int32)
-    odds, is_seizure = _seizure_odds(task, logits), np.zeros(len(logits), bool)
-    for rows in _each_patient(patients):
-        is_seizure[rows[np.argsort(-odds[rows])[: round(share * len(rows))]]] = True
-    fitting = np.isin(np.arange(len(task.classes)), task.seizure) == is_seizure[:, None]
-    return np.where(fitting, logits, -np.inf).argmax(1).astype(np.int32)
+    first, *later = model.stages()
+    trained = set(weights["params"]) - set(first.frozen)
+    return first.name if all(trained <= set(stage.frozen) for stage in later) else ""
 
 
 def guard(
@@ -108,7 +78,8 @@ def guard(
             )
         reasons[trial] = reason
     if TARGET_STATISTICS in adapted:
-        source = source | {TARGET_STATISTICS: source["batch_stats"]}
+        statistics = with_gain(source, 1)["batch_stats"] | source.get("batch_stats", {})
+        source = source | {"batch_stats": statistics, TARGET_STATISTICS: statistics}
 
     def choose(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         return np.stack([(old if reason else new)[i] for i, reason in enumerate(reasons)])
@@ -124,7 +95,7 @@ def _faults_on_target(
     assert target is not None and guesses is not None
     new = _logits(config, experiment, for_target(adapted), target).swapaxes(0, 1)
     if is_mixed(experiment.tasks[0], config.adapt.seizure_share):
-        patients = list(_each_patient(experiment.target_patients))
+        patients = list(each_patient(experiment.target_patients))
         for logits in new:
             agreement = mean_of_defined(_auroc(guesses[rows], logits[rows]) for rows in patients)
             if agreement is None or agreement >= _LEAST_AGREEMENT:
@@ -132,7 +103,7 @@ def _faults_on_target(
             else:
                 yield (
                     f"The adapted model {'flipped' if agreement < 0.5 else 'drifted'}: on the "
-                    f"target, its AUROC against the source model's guesses is {agreement:.2f}."
+                    f"target, its AUROC against the guessed classes is {agreement:.2f}."
                 )
         return
     # In plain background the order means little: its top is the false alarms, which should sink.
@@ -150,51 +121,16 @@ def is_mixed(task: Task, share: float) -> bool:
     return not can_detect(task) or min(share, 1 - share) >= _LEAST_BALANCE
 
 
-def _each_patient(patients: np.ndarray) -> Iterator[np.ndarray]:
-    order = np.argsort(patients, kind="stable")
-    yield from np.split(order, np.flatnonzero(np.diff(patients[order])) + 1)
-
-
-def _seizure_odds(task: Task, logits: np.ndarray) -> np.ndarray:
-    """Log-odds, which keep their order where a probability would round to 1."""
-    seizure = np.isin(np.arange(len(task.classes)), task.seizure)
-    return np.logaddexp.reduce(logits[:, seizure], 1) - np.logaddexp.reduce(logits[:, ~seizure], 1)
-
-
 def _auroc(labels: np.ndarray, logits: np.ndarray) -> float | None:
     return macro_auroc(labels, softmax(logits.astype(np.float64)))
 
 
-def _logits(config: Config, experiment: Experiment, weights: Tree, windows: Windows) -> np.ndarray:
+def _logits(
+    config: Config, experiment: Experiment, weights: Tree, windows: Windows, stage: str = ""
+) -> np.ndarray:
     """`[window, network, class]`, of the main task."""
     weights = {name: tree for name, tree in weights.items() if name != TARGET_STATISTICS}
     placement = place(config, len(jax.tree.leaves(weights)[0]))
     scorer = EachNetwork(config, experiment.spec, weights, placement)
+    scorer.model = scorer.model.clone(stage=stage)
     return scorer.logits(windows, "Adapting")[experiment.tasks[0].name]
-
-
-def _statistics(config: Config, model: Model, weights: Tree, target: Windows) -> Tree:
-    """The normalisations' statistics as training on the target would leave them."""
-    update, old = _updater(model.clone(stage=model.stages()[0].name)), weights["batch_stats"]
-    size = _STATISTICS_BATCHES, config.train.batch_size // config.train.accumulate
-    rows = np.random.default_rng(config.seed).integers(len(target), size=size)
-
-    def after(start: float, rows: np.ndarray) -> Tree:
-        filled = jax.tree.map(lambda leaf: np.full_like(leaf, start), old)
-        return jax.device_get(update(weights | {"batch_stats": filled}, load_windows(target)(rows)))
-
-    # An update is `momentum * old + (1 - momentum) * new`, so two starts give both terms.
-    def solve(kept: np.ndarray, from_far: np.ndarray, *from_zero: np.ndarray) -> np.ndarray:
-        rate = 1 - (from_far - from_zero[0]) / _FAR
-        return np.divide(np.mean(from_zero, 0), rate, out=np.array(kept), where=rate > 0)
-
-    return jax.tree.map(solve, old, after(_FAR, rows[0]), *(after(0, each) for each in rows))
-
-
-@functools.lru_cache(maxsize=8)
-def _updater(model: Model) -> Function:
-    def update(weights: Tree, batch: Batch) -> Tree:
-        options = {"rngs": {"dropout": jax.random.key(0)}, "mutable": ["batch_stats"]}
-        return network.apply(model, weights, batch, train=True, **options)[1]["batch_stats"]
-
-    return jax.jit(over_trials(update))

@@ -5,14 +5,19 @@ from types import SimpleNamespace
 import flax.linen as nn
 import numpy as np
 import pytest
+from scipy.signal import welch
+from sklearn.metrics import roc_auc_score
 
 from data_pipeline.sampling.tasks import DETECTION, Task
-from jaxsz.models import Model, Output, register_model
+from data_pipeline.signal.windows import Windowing, Windows
+from jaxsz.models import Model, Output, Stage, register_model
 from jaxsz.parallel.mesh import Placement
 from jaxsz.recipes import load_recipe
 from jaxsz.runs import network
-from jaxsz.training import population, target
+from jaxsz.training import population, site_statistics
 from jaxsz.training.domains import TARGET_STATISTICS, for_target
+from jaxsz.training.guesses import guess_classes, odds_by_bands
+from jaxsz.training.target import _guessing_stage
 from tests.steps import make_batch, make_spec, take_steps
 
 
@@ -44,17 +49,57 @@ def test_each_patient_gets_the_share_whatever_the_threshold_and_neighbours_count
     odds = np.array([-9, -7, -8, -6, 99, 1, 60, 70], np.float32)
     logits, patients = np.stack([0 * odds, odds], 1), np.repeat([1, 0], 4)
     where = windows([0, 0, 0, 0, 1, 1, 2, 2], [0, 20, 40, 60, 0, 2, 0, 2])
-    guesses = target.guess_classes(DETECTION, 0.5, logits, where, patients)
+    guesses = guess_classes(DETECTION, 0.5, logits, where, patients)
     assert guesses.tolist() == [0, 1, 0, 1, 0, 0, 1, 1]
-    assert not target.guess_classes(DETECTION, 0.01, logits, where, patients).any()
+    assert not guess_classes(DETECTION, 0.01, logits, where, patients).any()
+
+
+def test_a_second_opinion_counts_as_much_as_the_network_in_any_unit():
+    odds, where = np.float32([3, 2, 1, 0]), windows(range(4), [0] * 4)
+    logits, opinion = np.stack([0 * odds, odds], 1), np.float32([3, 0, 2, 1])
+    for scale, expected in ((1e-3, [1, 0, 1, 0]), (1e3, [1, 0, 1, 0]), (0, [1, 1, 0, 0])):
+        guesses = guess_classes(DETECTION, 0.5, logits, where, np.zeros(4), [scale * opinion])
+        assert guesses.tolist() == expected
+
+
+def test_band_powers_are_learnt_within_patients_and_from_the_channels_present():
+    """Seizures add 20 Hz. The patient with more of them is far quieter."""
+    rng, wave = np.random.default_rng(0), np.sin(2 * np.pi * 20 * np.arange(256) / 128)
+    labels, patient = np.int32([1] * 4 + [0] * 16 + [1] * 16 + [0] * 4), np.repeat([0, 1], 20)
+    eeg = rng.normal(size=(40, 256, 2)) + np.outer(labels, wave)[..., None]
+    eeg *= np.where(patient, 1, 1000)[:, None, None]
+    mask = np.stack([np.ones(40, bool), np.arange(40) % 2 == 0], 1)
+    signals = SimpleNamespace(
+        sfreq=128, read=lambda piece, start, grid: ((eeg * mask[:, None])[piece], mask[piece])
+    )
+    everything = Windows(signals, Windowing(2, 2), patient, *[np.arange(40)] * 3)
+    sample = SimpleNamespace(windows=everything, main_labels=labels)
+    experiment = SimpleNamespace(
+        train=SimpleNamespace(balanced_sample=lambda *_: sample),
+        dataset=SimpleNamespace(recordings=[SimpleNamespace(patient=name) for name in "ab"]),
+        tasks=[DETECTION],
+        target=everything,
+    )
+    odds = odds_by_bands(experiment, 0)
+    beta = np.log(welch(eeg, 128, nperseg=256, axis=1)[1][:, 26:60].sum(1)).mean(1, where=mask)
+    for rows in (patient == 0, patient == 1):
+        assert roc_auc_score(labels[rows], odds[rows]) == 1
+        assert np.corrcoef(odds[rows], beta[rows])[0, 1] > 0.97
+
+
+@pytest.mark.parametrize(("frozen", "expected"), [(("body", "early"), "first"), (("early",), "")])
+def test_the_first_stage_guesses_only_if_it_is_as_it_was_trained(frozen, expected):
+    stages = Stage("first", 0.5, ("late",)), Stage("second", 0.5, frozen)
+    weights = {"params": dict.fromkeys(["body", "early", "late"])}
+    assert _guessing_stage(SimpleNamespace(stages=lambda: stages), weights) == expected
 
 
 def test_a_guessed_seizure_has_its_likeliest_type():
     logits, where = np.float32([[5, 0, 1], [5, 3, 2]]), windows([0, 1], [0, 0])
     mixed = Task("type+background", ("bckg", "a", "b"), (1, 2))
     types = Task("type", ("a", "b", "c"), (0, 1, 2))
-    assert target.guess_classes(mixed, 0.5, logits, where, np.zeros(2)).tolist() == [0, 1]
-    assert target.guess_classes(types, 0.5, -logits, where, np.zeros(2)).tolist() == [1, 2]
+    assert guess_classes(mixed, 0.5, logits, where, np.zeros(2)).tolist() == [0, 1]
+    assert guess_classes(types, 0.5, -logits, where, np.zeros(2)).tolist() == [1, 2]
 
 
 def test_the_targets_statistics_are_its_moments_whatever_the_momentum(start):
@@ -64,8 +109,10 @@ def test_the_targets_statistics_are_its_moments_whatever_the_momentum(start):
         def gather(self, rows):
             return batch["eeg"], batch["mask"]
 
-    found = target._statistics(config, network.build_model(config, spec), weights, Whole([0]))
-    features = batch["eeg"].astype(np.float32).std(1)
+    model, weights = network.build_model(config, spec), site_statistics.with_gain(weights, 3)
+    found = site_statistics._statistics(config, model, weights, Whole([0]))
+    features = 3 * batch["eeg"].astype(np.float32).std(1)
+    assert found["input_gain"] == [3]
     np.testing.assert_allclose(found["norm"]["mean"][0], features.mean(0), 1e-4)
     np.testing.assert_allclose(found["norm"]["var"][0], features.var(0), 1e-3)
 
@@ -75,7 +122,9 @@ def test_a_site_with_another_gain_and_offset_moves_the_trained_statistics_alike(
         return {"norm": {"mean": x.mean(), "var": x.var()}}
 
     both = np.random.default_rng(0).normal([1, 4], [1, 3], (50, 2))
-    found = target.carry_over(moments(both), moments(both[:, 0]), moments(5 * both[:, 0] - 2))
+    found = site_statistics.carry_over(
+        moments(both), moments(both[:, 0]), moments(5 * both[:, 0] - 2)
+    )
     assert found["norm"] == pytest.approx(moments(5 * both - 2)["norm"])
 
 

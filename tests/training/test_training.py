@@ -1,6 +1,5 @@
 """Whole jobs through the Python calls, on simulated EEG."""
 
-import copy
 import dataclasses
 import errno
 import json
@@ -255,18 +254,6 @@ def test_adaptation_never_reads_the_targets_labels(trained, tmp_path):
     assert all(np.isfinite(row["domain_loss"]) for row in history(first.path))
     with pytest.raises(InputError, match="cannot change seed"):
         jaxsz.adapt(trained, scrambled, tmp_path / "run3", {"seed": 4})
-
-
-def test_a_mixed_target_slows_learning_once_and_only_by_default(trained):
-    def rate(run, **settings):
-        return adapted_settings(run, settings).train.learning_rate
-
-    mixed, own = {"seizure_share": 0.5}, trained.config.train.learning_rate
-    assert rate(trained, adapt=mixed) == pytest.approx(own / 5)
-    assert rate(trained, adapt=mixed, train={"learning_rate": own}) == rate(trained) == own
-    adapted = copy.copy(trained)
-    adapted.record = dataclasses.replace(trained.record, adapted_to="elsewhere")
-    assert rate(adapted, adapt=mixed) == own
 
 
 def test_an_adaptation_from_before_the_anchor_keeps_its_learning_rate(trained, tmp_path):

@@ -1,0 +1,107 @@
+"""The statistics with which a model reads another site: a gain, and those of its normalisations."""
+
+import functools
+
+import jax
+import numpy as np
+
+from data_pipeline.errors import InputError
+from data_pipeline.signal.windows import Windows
+from jaxsz.config import Config
+from jaxsz.models import Model
+from jaxsz.models.base import INPUT_GAIN
+from jaxsz.parallel.mesh import Function, Tree, over_trials
+from jaxsz.runs import network
+from jaxsz.runs.network import Batch
+from jaxsz.runs.scorers import load_windows
+from jaxsz.training.experiment import Experiment
+
+_BATCHES = 30
+_FAR = 2.0**30  # Beyond any variance, so that float32 keeps the momentum beside one.
+_LEAST_VARIANCE = 1e-8
+
+
+def target_statistics(config: Config, experiment: Experiment, weights: Tree, mixed: bool) -> Tree:
+    """The "batch_stats" for the target, which holds the classes evenly if it is `mixed`.
+
+    The gain comes first, as normalisation does not reach a signal that goes round it, such as
+    through HDN's skip connections.
+    """
+    target, train, task = experiment.target, experiment.train, experiment.tasks[0]
+    assert target is not None
+    labels, mostly_seizure = train.main_labels, config.adapt.seizure_share > 0.5
+    alike = (labels >= 0) & (np.isin(labels, task.seizure) == mostly_seizure)
+    balanced = mixed or not alike.any()
+    if balanced:
+        source = train.balanced_sample(_BATCHES * config.train.batch_size, config.seed).windows
+    else:
+        source = train.windows.select(alike)
+    gain = _amplitude(config, source, "source") / _amplitude(config, target, "target")
+    model, amplifying = network.build_model(config, experiment.spec), with_gain(weights, gain)
+    own = _statistics(config, model, amplifying, target)
+    if balanced:
+        return own
+    its_like = _statistics(config, model, with_gain(weights, 1), source)
+    return carry_over(amplifying["batch_stats"], its_like, own)
+
+
+def with_gain(weights: Tree, gain: float) -> Tree:
+    gains = np.full(len(jax.tree.leaves(weights)[0]), gain, np.float32)
+    return weights | {"batch_stats": weights.get("batch_stats", {}) | {INPUT_GAIN: gains}}
+
+
+def carry_over(trained: Tree, source: Tree, target: Tree) -> Tree:
+    """Moves the `trained` statistics by the shift and stretch that lead from `source` to `target`.
+
+    The first are those of balanced batches, and the others those of one class at each site.
+    """
+    if not isinstance(trained, dict):  # The gain, or of a user's own layer and not understood.
+        return trained
+    if trained.keys() == {"mean", "var"}:
+        ratio = (target["var"] + _LEAST_VARIANCE) / (source["var"] + _LEAST_VARIANCE)
+        mean = target["mean"] + (trained["mean"] - source["mean"]) * np.sqrt(ratio)
+        return {"mean": mean, "var": trained["var"] * ratio}
+    return {name: carry_over(trained[name], source[name], target[name]) for name in trained}
+
+
+def _draw(config: Config, windows: Windows) -> np.ndarray:
+    """Rows `[batch, row]`."""
+    size = _BATCHES, config.train.batch_size // config.train.accumulate
+    return np.random.default_rng(config.seed).integers(len(windows), size=size)
+
+
+def _amplitude(config: Config, windows: Windows, site: str) -> float:
+    """The median standard deviation of a channel in a window, but for flat and missing ones."""
+    sizes = np.array(
+        [windows.gather(rows)[0].std(1, np.float32) for rows in _draw(config, windows)]
+    )
+    if not sizes.any():
+        raise InputError(f"The {site}'s EEG is flat. Check its files with `jaxsz inspect`.")
+    return float(np.median(sizes[sizes > 0]))
+
+
+def _statistics(config: Config, model: Model, weights: Tree, windows: Windows) -> Tree:
+    """The normalisations' statistics as training on `windows` would leave them."""
+    update, old = _updater(model.clone(stage=model.stages()[0].name)), weights["batch_stats"]
+    rows, load = _draw(config, windows), load_windows(windows)
+
+    def after(start: float, rows: np.ndarray) -> Tree:
+        filled = jax.tree.map(lambda leaf: np.full_like(leaf, start), old)
+        filled[INPUT_GAIN] = old[INPUT_GAIN]
+        return jax.device_get(update(weights | {"batch_stats": filled}, load(rows)))
+
+    # An update is `momentum * old + (1 - momentum) * new`, so two starts give both terms.
+    def solve(kept: np.ndarray, from_far: np.ndarray, *from_zero: np.ndarray) -> np.ndarray:
+        rate = 1 - (from_far - from_zero[0]) / _FAR
+        return np.divide(np.mean(from_zero, 0), rate, out=np.array(kept), where=rate > 0)
+
+    return jax.tree.map(solve, old, after(_FAR, rows[0]), *(after(0, each) for each in rows))
+
+
+@functools.lru_cache(maxsize=8)
+def _updater(model: Model) -> Function:
+    def update(weights: Tree, batch: Batch) -> Tree:
+        options = {"rngs": {"dropout": jax.random.key(0)}, "mutable": ["batch_stats"]}
+        return network.apply(model, weights, batch, train=True, **options)[1]["batch_stats"]
+
+    return jax.jit(over_trials(update))
