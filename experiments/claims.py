@@ -1,7 +1,7 @@
 """The comparisons that test each paper's central claim, at a size that one CPU core can run.
 
-Each is a sweep of three seeds and three folds of patients. The arms of one comparison get the same
-steps and the same number of candidates, which compete on the validation patients.
+Each is a sweep of three seeds, five folds of patients and three initialisations. The arms of one
+comparison get the same steps and as many candidates, which compete on the validation patients.
 """
 
 import csv
@@ -38,7 +38,6 @@ def wmw(data: Path, out: Path) -> Iterator[Row]:
         "train.steps": 200,
         "train.batch_size": 32,
         "train.balanced": False,
-        "rank_by": "window.auprc",
     }
     for ratio in (10, 100):
         corpus = seizures if ratio == 10 else _shorten_seizures(seizures, out / "short-seizures")
@@ -50,8 +49,10 @@ def wmw(data: Path, out: Path) -> Iterator[Row]:
             "resampled cross-entropy": plain | {"train.balanced": True},
         }
         corpora = [corpus, *(data / name for name in BACKGROUNDS)]
-        for row in _compare("dsmn-small", corpora, out / f"wmw-{ratio}", settings, arms):
-            yield [f"1:{ratio}, {row[0]}", *row[1:]]
+        for measure in ("window.auroc", "window.auprc"):  # The second trains nothing.
+            measured = settings | {"rank_by": measure}
+            for row in _compare("dsmn-small", corpora, out / f"wmw-{ratio}", measured, arms):
+                yield [f"1:{ratio}, {row[0]}", *row[1:]]
 
 
 def gate(data: Path, out: Path) -> Iterator[Row]:
@@ -125,7 +126,7 @@ def _compare(
 ) -> Iterator[Row]:
     """The first arm against each of the others."""
     variants = [{"name": name, **changes} for name, changes in arms.items()]
-    sweep = {"recipe": recipe, "seeds": 3, "folds": 3, "variants": variants}
+    sweep = {"recipe": recipe, "seeds": 3, "folds": 5, "initialisations": 3, "variants": variants}
     metrics = jaxsz.sweep(sweep, data, out, settings)
     first, *others = sorted(metrics["trials"], key=lambda trial: trial["trial"])
     for other in others:

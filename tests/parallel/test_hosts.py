@@ -6,6 +6,7 @@ import signal
 import pytest
 
 import jaxsz
+from data_pipeline.simulate import write_corpus
 from jaxsz.parallel import hosts
 from tests.steps import assert_trees_close
 from tests.sweeps.commands import RECIPE, on_two_hosts, own_model
@@ -42,6 +43,22 @@ def test_two_hosts_survive_a_kill_and_a_sigterm_and_give_the_result_of_one(corpu
     scores = json.loads(first.out)["window"]
     assert scores["count"] == alone.metrics["window"]["count"]
     assert scores["auroc"] == pytest.approx(alone.metrics["window"]["auroc"], abs=1e-3)
+
+
+def test_two_hosts_adapt_as_one_does(corpus, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "target"
+    write_corpus(target, patients=2, recordings=1, minutes=3, sfreq=128, site="b")
+    settings = {"adapt.seizure_share": 0.3, "train.steps": 8}
+    with own_model():
+        jaxsz.train(RECIPE, corpus, source, {"train.devices": 1})
+        alone = jaxsz.adapt(source, target, tmp_path / "one", settings)
+        command = ["adapt", source, "--target", target, "--out", tmp_path / "two"]
+        first, second = on_two_hosts(*command, *(f"{k}={v}" for k, v in settings.items()))
+        assert first.status == second.status == 0, first.err + second.err
+        assert first.rows == second.rows == {16}  # Of 16 windows from each site.
+        assert not alone.metrics["adaptation_undone"]
+        # Rounding can switch one of the discriminator's ReLUs, which moves a weight by 2e-4.
+        assert_trees_close(jaxsz.load(tmp_path / "two").weights, alone.weights, atol=1e-3)
 
 
 def test_a_host_with_other_settings_ends_the_job(corpus, tmp_path):
