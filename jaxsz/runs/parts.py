@@ -45,6 +45,12 @@ def open_data(data: Data, config: Config, like: Preprocessing | None = None) -> 
     return open_dataset(data_paths(data), **request)
 
 
+def patients_of(dataset: Dataset, windows: Windows) -> np.ndarray:
+    """The patient of each of the dataset's `windows`, as a number in the order of the ids."""
+    _, numbers = np.unique([r.patient for r in dataset.recordings], return_inverse=True)
+    return numbers[windows.recording]
+
+
 @dataclass(frozen=True)
 class Part:
     """Some of a dataset's windows, with their labels by task name.

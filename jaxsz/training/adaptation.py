@@ -6,8 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from data_pipeline.errors import InputError
 from data_pipeline.places import staged
 from data_pipeline.store.dataset import Dataset
@@ -15,7 +13,7 @@ from jaxsz.config import Config, configure
 from jaxsz.config.settings import BASELINE, REVERSAL_ALONE, Settings, differences
 from jaxsz.recipes import read_toml
 from jaxsz.runs.files import open_folder
-from jaxsz.runs.parts import Data, open_data, windowing
+from jaxsz.runs.parts import Data, open_data, patients_of, windowing
 from jaxsz.runs.record import CONFIG
 from jaxsz.runs.results import absolute
 from jaxsz.runs.run import Run, load
@@ -75,13 +73,7 @@ def _as_begun(folder: Path, parent: Run) -> Settings:
     """A job from before `adapt.anchor` goes on with the defaults that it began with."""
     if not (folder / CONFIG).is_file() or "anchor" in read_toml(folder / CONFIG).get("adapt", {}):
         return {}
-    schedule = _of_winner(parent).train.schedule
-    return {"train.steps": 300, "train.schedule": schedule} | REVERSAL_ALONE
-
-
-def _of_winner(parent: Run) -> Config:
-    members = parent.record.members
-    return configure(parent.config, members[0] if len(members) == 1 else {})
+    return {"train.steps": 300, "train.schedule": parent.config.train.schedule} | REVERSAL_ALONE
 
 
 def plan_adaptation(
@@ -95,11 +87,10 @@ def plan_adaptation(
         raise InputError(
             f"{unlabelled.name} has no recording as long as a window. Give longer ones."
         )
-    _, patients = np.unique([r.patient for r in unlabelled.recordings], return_inverse=True)
     experiment = dataclasses.replace(
         plan_experiment(config, dataset, record.fold, tasks=record.tasks, parent=record),
         target=windows,
-        target_patients=patients[windows.recording],
+        target_patients=patients_of(unlabelled, windows),
         target_name=unlabelled.name,
         target_paths=absolute(target),
     )
@@ -112,7 +103,8 @@ def plan_adaptation(
 def adapted_settings(parent: Run, settings: Mapping[str, Any]) -> Config:
     if parent.config.model["name"] == BASELINE:
         raise InputError(f"{parent.path} holds a classical baseline. Only a network can adapt.")
-    start = configure(_of_winner(parent), _DEFAULTS)
+    winner = parent.record.members[0] if len(parent.record.members) == 1 else {}
+    start = configure(parent.config, winner | _DEFAULTS)
     config = configure(start, settings)
     if fixed := [d for d in differences(start, config) if not d.startswith(_FREE_SECTIONS)]:
         raise InputError(

@@ -21,7 +21,7 @@ from jaxsz.models import Model
 from jaxsz.parallel.mesh import Placement, Tree, over_trials
 from jaxsz.runs import network
 from jaxsz.runs.network import Batch, Load
-from jaxsz.runs.parts import Part
+from jaxsz.runs.parts import Part, patients_of
 from jaxsz.runs.scorers import large_batch, load_windows
 from jaxsz.training.domains import for_target
 from jaxsz.training.experiment import Experiment
@@ -67,8 +67,8 @@ class Feed:
             strips = _strips(config, model, windows)
             windows = strips.windows
             self._labels = {name: strips.labels(each) for name, each in self._labels.items()}
-            _, patients = np.unique([r.patient for r in experiment.dataset.recordings], False, True)
-            self._drawn, kinds = favoured(strips.labels(kinds), patients[windows.recording])
+            patients = patients_of(experiment.dataset, windows)
+            self._drawn, kinds = favoured(strips.labels(kinds), patients)
             if self._target is not None:
                 strips = _strips(config, model, self._target)
                 self._target = strips.windows

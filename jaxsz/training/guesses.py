@@ -14,6 +14,7 @@ from data_pipeline.signal.windows import Windows
 from jaxsz.baselines.features import band_powers
 from jaxsz.evaluation.predictions import can_detect
 from jaxsz.runs.network import Batch
+from jaxsz.runs.parts import patients_of
 from jaxsz.runs.scorers import load_windows, map_batches
 from jaxsz.training.experiment import Experiment
 
@@ -58,8 +59,7 @@ def odds_by_bands(experiment: Experiment, seed: int) -> np.ndarray:
     assert experiment.target is not None
     sample = experiment.train.balanced_sample(_FITTED_WINDOWS, seed)
     powers = _log_band_powers(sample.windows)
-    patients = np.array([recording.patient for recording in experiment.dataset.recordings])
-    for rows in each_patient(patients[sample.windows.recording]):
+    for rows in each_patient(patients_of(experiment.dataset, sample.windows)):
         powers[rows] -= powers[rows].mean(0)
     fitted = LogisticRegression().fit(
         powers, np.isin(sample.main_labels, experiment.tasks[0].seizure)
