@@ -15,10 +15,12 @@ import numpy as np
 
 import jaxsz
 from experiments.claims import Row
+from jaxsz.config.settings import REVERSAL_ALONE
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.evaluation.windows import auroc
 from jaxsz.runs.files import read_json
 from jaxsz.runs.record import METRICS, PREDICTIONS
+from jaxsz.training.guesses import each_patient
 
 CHBMIT, SIENA = "chbmit-excerpts", "siena-excerpts"
 SEEDS = range(6)
@@ -30,7 +32,7 @@ FORMS: dict[str, dict[str, Any]] = {
     "no learning": {"train.learning_rate": 0.0},
     "no bands": {"adapt.bands": False},
     "no discriminator": {"adapt.strength": 0.0},
-    "reversal alone": {"adapt.anchor": False, "adapt.statistics": False, "adapt.stage": "last"},
+    "reversal alone": REVERSAL_ALONE,
 }
 
 
@@ -82,6 +84,7 @@ def to_background(recipe: str, data: Path, out: Path) -> Iterator[Row]:
     scores = {
         "false alarms": (lambda run: _evaluate(run, fold.unseen)[0], "{false_alarms}"),
         "the source's seizures": (lambda run: run.metrics["validation"], "{hits}/{true}"),
+        "all of Siena's, as saved": (lambda run: _evaluate(run, data / SIENA)[0], "{hits}/{true}"),
         "CHB-MIT's seizures": (lambda run: _evaluate(run, third_site)[0], "{hits}/{true}"),
     }
     for name, (score, text) in scores.items():
@@ -126,7 +129,7 @@ def _halves(corpus: Path, out: Path) -> list[Path]:
 def _evaluate(run: jaxsz.Run, data: Path) -> tuple[dict[str, Any], Predictions]:
     folder = run.path.with_name(f"{run.path.name}-on-{data.name}")
     if not (folder / METRICS).exists():
-        run.evaluate(data, out=folder)
+        run.evaluate(data, out=folder, include_seen=True)  # Only the source has such patients.
     return read_json(folder / METRICS), Predictions.read(folder / PREDICTIONS)
 
 
@@ -144,12 +147,12 @@ def _compare(name: str, folds: Sequence[Fold], measure: Callable[..., Any]) -> R
         [[(run, _evaluate(run, fold.unseen)[1]) for run in pair] for pair in fold.pairs]
         for fold in folds
     ]
+    patients = [list(each_patient(pairs[0][0][1].patient)) for pairs in scored]
 
     def means(draw: Callable[[int], np.ndarray]) -> np.ndarray:
         seeds, scores = draw(len(SEEDS)), []
-        for pairs in scored:
-            names, patient = np.unique(pairs[0][0][1].patient, return_inverse=True)
-            rows = np.concatenate([np.flatnonzero(patient == each) for each in draw(len(names))])
+        for pairs, own in zip(scored, patients, strict=True):
+            rows = np.concatenate([own[index] for index in draw(len(own))])
             scores += [[measure(*each, rows) for each in pairs[seed]] for seed in seeds]
         return np.mean(scores, 0)
 
