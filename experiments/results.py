@@ -75,8 +75,9 @@ def controls(data: Path, out: Path, recipes: Sequence[str]) -> None:
 
 
 def background(data: Path, out: Path, recipes: Sequence[str]) -> None:
-    """Adaptation to a site that has no seizure at all."""
-    rows = [row for recipe in recipes or ADAPTED for row in shifts.to_background(recipe, data, out)]
+    """Adaptation to EEG that has no seizure at all."""
+    studies = shifts.without_seizures, shifts.to_background
+    rows = [r for study in studies for name in recipes or ADAPTED for r in study(name, data, out)]
     _print_table(HEADER, rows)
 
 

@@ -5,8 +5,7 @@ adapting to the other. The defaults were chosen by the first half's scores, so t
 given alone.
 """
 
-import csv
-import shutil
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 
 import jaxsz
 from experiments.claims import Row
+from experiments.sites import MONTAGE, halves, planted, seizure_free
 from jaxsz.config.settings import REVERSAL_ALONE
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.evaluation.windows import auroc
@@ -23,10 +23,9 @@ from jaxsz.runs.record import METRICS, PREDICTIONS
 from jaxsz.training.guesses import each_patient
 
 CHBMIT, SIENA = "chbmit-excerpts", "siena-excerpts"
+BACKGROUNDS = "background-iran", "background-malaysia"
 SEEDS = range(6)
 DRAWS = 1000
-# The 14 pairs that both corpora can derive, so that no channel is missing on either side.
-MONTAGE = "FP1-F7,F7-T3,T3-T5,FP1-F3,F3-C3,C3-P3,FP2-F4,F4-C4,C4-P4,FP2-F8,F8-T4,T4-T6,FZ-CZ,CZ-PZ"
 MIXED = {"adapt.seizure_share": 0.5}
 FORMS: dict[str, dict[str, Any]] = {
     "no learning": {"train.learning_rate": 0.0},
@@ -34,6 +33,20 @@ FORMS: dict[str, dict[str, Any]] = {
     "no discriminator": {"adapt.strength": 0.0},
     "reversal alone": REVERSAL_ALONE,
 }
+_MORE = {"polarity": 0.5, "mirror": 0.5, "drop_channels": 0.2, "stretch": 0.15, "noise": 5.0}
+# What a user could try without the target's EEG. A random gain is aimed at the sites' amplitudes.
+RIVALS: dict[str, dict[str, Any]] = {
+    f"gain-{gain}-{name}-rate-{rate}-steps-{steps}": {
+        **{f"augment.{key}": value for key, value in {"gain": gain, **more}.items()},
+        "train.learning_rate": rate,
+        "train.steps": steps,
+    }
+    for gain in (0.0, 0.3, 0.7, 1.2)
+    for name, more in (("alone", {}), ("and-more", _MORE))
+    for rate in (3e-4, 1e-3, 3e-3)
+    for steps in (50, 150)
+}
+TUNING_SEEDS = 3
 
 
 class Fold(NamedTuple):
@@ -52,20 +65,21 @@ def between_corpora(recipe: str, data: Path, out: Path) -> Iterator[Row]:
 
 
 def controls(recipe: str, data: Path, out: Path) -> Iterator[Row]:
-    """The adapted runs against as many steps on the source alone, and against target labels."""
+    """The adapted runs against tuned further steps on the source alone, and target labels."""
     for source, target in ((SIENA, CHBMIT), (CHBMIT, SIENA)):
+        folds = list(_adapt(recipe, data / source, data / target, out, "adapted", MIXED))
+        best = max(RIVALS, key=lambda name: _tuning_score(folds[1], name))
         longer, labelled = [], []
-        for fold in _adapt(recipe, data / source, data / target, out, "adapted", MIXED):
-            longer.append(fold._replace(pairs=[]))
+        for fold in folds:
+            longer.append(fold._replace(pairs=[(a, _further(a, b, best)) for a, b in fold.pairs]))
             labelled.append(fold._replace(pairs=[]))
             for adapted, run in fold.pairs:
-                folder, again = run.path.parent, {"train.init": str(run.path)}
-                further = jaxsz.train(adapted.config, data / source, folder / "longer", again)
-                taught = jaxsz.train(run.config, fold.seen, folder / f"labelled-{fold.seen.name}")
-                longer[-1].pairs.append((adapted, further))
-                labelled[-1].pairs.append((adapted, taught))
-        for name, folds in (("more steps", longer), ("the target's labels", labelled)):
-            yield _compare(f"{recipe}, {source} → {target}, against {name}", folds, _auroc)
+                folder = run.path.with_name(f"labelled-{fold.seen.name}")
+                labelled[-1].pairs.append((adapted, jaxsz.train(run.config, fold.seen, folder)))
+        shift = f"{recipe}, {source} → {target}"
+        yield _compare(f"{shift}, against further steps ({best})", longer, _auroc)
+        yield _compare("The second half alone", longer[:1], _auroc)
+        yield _compare(f"{shift}, against the target's labels", labelled, _auroc)
 
 
 def parts(recipe: str, data: Path, out: Path) -> Iterator[Row]:
@@ -76,32 +90,37 @@ def parts(recipe: str, data: Path, out: Path) -> Iterator[Row]:
             yield _compare(f"{recipe}, {name}, {source} → {target}", folds, _auroc)
 
 
+def without_seizures(recipe: str, data: Path, out: Path) -> Iterator[Row]:
+    """With the default share, to a half's seizure-free files. The other half has real seizures."""
+    for source, target in ((SIENA, CHBMIT), (CHBMIT, SIENA)):
+        folds = list(_adapt(recipe, data / source, data / target, out, "background", {}))
+        yield _compare(f"{recipe}, {source} → {target} without seizures", folds, _auroc)
+        yield _compare("The second half alone", folds[:1], _auroc)
+        yield from _counts(folds)
+
+
 def to_background(recipe: str, data: Path, out: Path) -> Iterator[Row]:
-    """One fold, with the default share. The source's seizures are its validation patients'."""
-    fold = next(_adapt(recipe, data / SIENA, data / "background-iran", out, "background", {}))
-    yield _compare(f"{recipe}, {SIENA} → Iran", [fold], _flagged)
-    third_site = _halves(data / CHBMIT, out)[1]
-    scores = {
-        "false alarms": (lambda run: _evaluate(run, fold.unseen)[0], "{false_alarms}"),
-        "the source's seizures": (lambda run: run.metrics["validation"], "{hits}/{true}"),
-        "all of Siena's, as saved": (lambda run: _evaluate(run, data / SIENA)[0], "{hits}/{true}"),
-        "CHB-MIT's seizures": (lambda run: _evaluate(run, third_site)[0], "{hits}/{true}"),
-    }
-    for name, (score, text) in scores.items():
-        counts = [
-            ", ".join(text.format(**score(run)["event"]) for run in runs)
-            for runs in zip(*fold.pairs, strict=True)
-        ]
-        yield ["The same, by seed", name, *counts, ""]
+    """The same, to sites that have no seizure. Those of other sites are planted in their EEG."""
+    for target in BACKGROUNDS:
+        folds = list(_adapt(recipe, data / SIENA, data / target, out, "background", {}))
+        yield _compare(f"{recipe}, {SIENA} → {target}", folds, _flagged)
+        yield from _counts(folds)
+        for donor in (SIENA, CHBMIT):
+            sums = [each._replace(unseen=planted(data / donor, each.unseen, out)) for each in folds]
+            yield _compare(f"With {donor} planted", sums, _auroc)
+            yield from _counts(sums)
 
 
 def _adapt(
     recipe: str, source: Path, target: Path, out: Path, name: str, changes: Mapping[str, Any]
 ) -> Iterator[Fold]:
-    """The adapted runs beside their sources, first for the fold that scores the second half."""
-    halves = _halves(target, out)
-    for seen, unseen in (halves, halves[::-1]):
-        pairs = []
+    """The adapted runs beside their sources, first for the fold that scores the second half.
+
+    Unless `changes` gives a share of seizure, they adapt to the seizure-free files alone.
+    """
+    both = halves(target, out)
+    for half, unseen in (both, both[::-1]):
+        seen, pairs = half if MIXED.keys() <= changes.keys() else seizure_free(half, out), []
         for seed in SEEDS:
             folder = out / "adaptation" / recipe / f"{source.name}-{seed}"
             settings = {"seed": seed, "task": "detection", "montage": MONTAGE, "data.test_share": 0}
@@ -110,20 +129,37 @@ def _adapt(
         yield Fold(pairs, seen, unseen)
 
 
-def _halves(corpus: Path, out: Path) -> list[Path]:
-    with (corpus / "manifest.csv").open(newline="") as file:
-        header, *rows = csv.reader(file)
-    patients = sorted({row[1] for row in rows})
-    folders = [out / "halves" / f"{corpus.name}-{half}" for half in ("first", "second")]
-    for index, folder in enumerate(folders):
-        if not (folder / "manifest.csv").exists():
-            own = [row for row in rows if row[1] in patients[index::2]]
-            for name, *_ in own:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(corpus / name, folder / name)
-            with (folder / "manifest.csv").open("w", newline="") as file:
-                csv.writer(file).writerows([header, *own])
-    return folders
+def _further(adapted: jaxsz.Run, source: jaxsz.Run, rival: str) -> jaxsz.Run:
+    settings = RIVALS[rival] | {"train.init": str(source.path)}
+    folder = source.path.with_name(f"further-{rival}")
+    return jaxsz.train(adapted.config, source.record.data, folder, settings)
+
+
+def _tuning_score(fold: Fold, rival: str) -> float:
+    runs = [_further(*pair, rival) for pair in fold.pairs[-TUNING_SEEDS:]]
+    return np.mean([_evaluate(run, fold.unseen)[0]["window"]["auroc"] for run in runs])
+
+
+def _counts(folds: Sequence[Fold]) -> Iterator[Row]:
+    """Of the saved runs at their own thresholds, by seed, with both folds together."""
+
+    def count(seed: int, side: int) -> tuple[str, str, str]:
+        events, flags = Counter[str](), []
+        for fold in folds:
+            run = fold.pairs[seed][side]
+            metrics, predictions = _evaluate(run, fold.unseen)
+            events.update({key: metrics["event"][key] for key in ("hits", "true", "false_alarms")})
+            flags.append(_flagged(run, predictions, predictions.labels["detection"] == 0))
+        return (
+            "{hits}/{true}".format(**events),
+            str(events["false_alarms"]),
+            f"{np.mean(flags):.0%}",
+        )
+
+    sides = [zip(*(count(seed, side) for seed in SEEDS), strict=True) for side in (0, 1)]
+    measures = "seizures found", "false alarms", "background flagged"
+    for measure, *values in zip(measures, *sides, strict=True):
+        yield ["The same, by seed", measure, *map(", ".join, values), ""]
 
 
 def _evaluate(run: jaxsz.Run, data: Path) -> tuple[dict[str, Any], Predictions]:

@@ -1,5 +1,7 @@
 """A recipe's real training step on made-up batches, without a corpus."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -37,13 +39,14 @@ def make_batch(spec, size, seed=0, *, adapting=False):
     return batch
 
 
-def take_steps(trials, spec, weights, batches, placement):
+def take_steps(trials, spec, weights, batches, placement, overlay=None):
     """Each stage's steps over `batches`. Returns the weights, and the metrics `[step, trial]`."""
     history = []
     for index, stage in enumerate(network.build_model(trials[0], spec).stages()):
         program = population.make_program(
             trials[0], spec, stage, axis_name=placement.axis_name, adapting="domain" in batches[0]
         )
+        program = dataclasses.replace(program, overlay=overlay)
         state = population.initial_state(trials, program, weights, stage=index, steps=len(batches))
         step, state = population.compiled_step(program, placement), placement.put_trials(state)
         for batch in batches:

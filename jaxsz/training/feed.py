@@ -89,7 +89,7 @@ class Feed:
         same_for_all = len(jax.tree.leaves(weights)[0]) == 1 or not program.frozen
         room = _cacheable_rows(config, model, weights, windows.n_times) if same_for_all else 0
         room = room if placement.hosts == 1 else 0
-        drawn = steps * train.batch_size if program.augmentation is None else 0
+        drawn = 0 if program.augmentation or program.overlay else steps * train.batch_size
         self._in_memory = len(windows) < drawn and sum(map(len, sources)) <= room
         self._streamed = [] if self._in_memory else [self._train.windows, experiment.target]
         first = take(weights, [0])

@@ -22,6 +22,7 @@ from jaxsz.runs.record import CHECKPOINTS
 from jaxsz.runs.scorers import place
 from jaxsz.training import population
 from jaxsz.training.checkpoints import Checkpoints
+from jaxsz.training.domains import TARGET_STATISTICS
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.feed import Feed
 from jaxsz.training.journal import Journal
@@ -154,9 +155,9 @@ class _Loop:
             axis_name=placement.axis_name,
             adapting=self.experiment.target is not None,
         )
-        if self.experiment.target is not None:
-            mixed = is_mixed(self.experiment.tasks[0], self.config.adapt.seizure_share)
-            program = dataclasses.replace(program, mixed_target=mixed)
+        task = self.experiment.tasks[0]
+        if TARGET_STATISTICS in weights and not is_mixed(task, self.config.adapt.seizure_share):
+            program = dataclasses.replace(program, overlay=task)
         state = population.initial_state(
             self.trials, program, weights, stage=index, steps=len(steps)
         )

@@ -18,50 +18,32 @@ from jaxsz.training.experiment import Experiment
 
 _BATCHES = 30
 _FAR = 2.0**30  # Beyond any variance, so that float32 keeps the momentum beside one.
-_LEAST_VARIANCE = 1e-8
 
 
 def target_statistics(config: Config, experiment: Experiment, weights: Tree, mixed: bool) -> Tree:
-    """The "batch_stats" for the target, which holds the classes evenly if it is `mixed`.
+    """The target's own "batch_stats": all if it is `mixed`, and else only the gain.
 
     The gain comes first, as normalisation does not reach a signal that goes round it, such as
-    through HDN's skip connections.
+    through HDN's skip connections. Normalised by itself, plain background would look half seizure.
     """
     target, train, task = experiment.target, experiment.train, experiment.tasks[0]
     assert target is not None
     labels, mostly_seizure = train.main_labels, config.adapt.seizure_share > 0.5
     alike = (labels >= 0) & (np.isin(labels, task.seizure) == mostly_seizure)
-    balanced = mixed or not alike.any()
-    if balanced:
+    if mixed or not alike.any():
         source = train.balanced_sample(_BATCHES * config.train.batch_size, config.seed).windows
     else:
         source = train.windows.select(alike)
     gain = _amplitude(config, source, "source") / _amplitude(config, target, "target")
-    model, amplifying = network.build_model(config, experiment.spec), with_gain(weights, gain)
-    own = _statistics(config, model, amplifying, target)
-    if balanced:
-        return own
-    its_like = _statistics(config, model, with_gain(weights, 1), source)
-    return carry_over(amplifying["batch_stats"], its_like, own)
+    weights = with_gain(weights, gain)
+    if not mixed:
+        return {INPUT_GAIN: weights["batch_stats"][INPUT_GAIN]}
+    return _statistics(config, network.build_model(config, experiment.spec), weights, target)
 
 
 def with_gain(weights: Tree, gain: float) -> Tree:
     gains = np.full(len(jax.tree.leaves(weights)[0]), gain, np.float32)
     return weights | {"batch_stats": weights.get("batch_stats", {}) | {INPUT_GAIN: gains}}
-
-
-def carry_over(trained: Tree, source: Tree, target: Tree) -> Tree:
-    """Moves the `trained` statistics by the shift and stretch that lead from `source` to `target`.
-
-    The first are those of balanced batches, and the others those of one class at each site.
-    """
-    if not isinstance(trained, dict):  # The gain, or of a user's own layer and not understood.
-        return trained
-    if trained.keys() == {"mean", "var"}:
-        ratio = (target["var"] + _LEAST_VARIANCE) / (source["var"] + _LEAST_VARIANCE)
-        mean = target["mean"] + (trained["mean"] - source["mean"]) * np.sqrt(ratio)
-        return {"mean": mean, "var": trained["var"] * ratio}
-    return {name: carry_over(trained[name], source[name], target[name]) for name in trained}
 
 
 def _draw(config: Config, windows: Windows) -> np.ndarray:

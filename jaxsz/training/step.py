@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from data_pipeline.sampling.tasks import Task
 from jaxsz.augment import Augment, augment
 from jaxsz.losses import Term, cross_entropy
 from jaxsz.models import Model, Output
@@ -41,7 +42,12 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Program:
-    """Everything that shapes the compiled step. Equal programs compile once."""
+    """Everything that shapes the compiled step. Equal programs compile once.
+
+    Attributes:
+        overlay: The main task, if the target is mostly of one class. The domains then share their
+            statistics, and the target's background is laid over the source's windows.
+    """
 
     model: Model
     frozen: tuple[str, ...] = ()
@@ -52,7 +58,7 @@ class Program:
     accumulate: int = 1
     augmentation: Augment | None = None
     adaptation: str | None = None
-    mixed_target: bool = True
+    overlay: Task | None = None
 
     def trainable(self, params: Tree) -> Tree:
         return {name: value for name, value in params.items() if name not in self.frozen}
@@ -140,8 +146,12 @@ def _loss(
         )
         batch = batch | {"eeg": eeg, "mask": mask}
     weights = state.weights | {"params": state.weights["params"] | params}
-    if domains.TARGET_STATISTICS in weights:
-        output, changed = _forward_by_domain(program, weights, batch, dropout_key)
+    if program.overlay:
+        overlay_key, dropout_key = jax.random.split(dropout_key)
+        eeg = domains.overlaid(program.overlay, weights, batch, overlay_key, model.axis_name)
+        batch = batch | {"eeg": eeg}
+    if domains.TARGET_STATISTICS in weights and not program.overlay:
+        output, changed = _forward_by_domain(model, weights, batch, dropout_key)
     else:
         output, changed = _forward(model, weights, batch, dropout_key)
     statistics = {
@@ -185,25 +195,14 @@ def _forward(model: Model, weights: Tree, batch: Batch, key: jax.Array) -> tuple
 
 
 def _forward_by_domain(
-    program: Program, weights: Tree, batch: Batch, key: jax.Array
+    model: Model, weights: Tree, batch: Batch, key: jax.Array
 ) -> tuple[Output, Tree]:
-    """The same, with each domain's own statistics. Rows of source and target take turns."""
-    model, pairs, keys = program.model, len(batch["mask"]) // 2, jax.random.split(key)
-    halves = [
-        jax.tree.map(lambda x, i=i: x.reshape(pairs, 2, *x.shape[1:])[:, i], batch) for i in (0, 1)
-    ]
+    """The same, with each domain's own statistics."""
+    halves, keys = domains.apart(batch), jax.random.split(key)
     source, changed = _forward(model, weights, halves[0], keys[0])
-    if program.mixed_target:
-        target, own = _forward(model, domains.for_target(weights), halves[1], keys[1])
-        changed = changed | {domains.TARGET_STATISTICS: own["batch_stats"]}
-    else:  # Normalised by itself, a batch of plain background would look half seizure.
-        target = apply(model, domains.for_target(weights), halves[1])._replace(views=None)
-
-    def interleave(*both: jax.Array) -> jax.Array:
-        rest = both[0].shape[1:]  # A strip has several rows, which stay together.
-        return jnp.stack([x.reshape(pairs, -1, *rest) for x in both], 1).reshape(-1, *rest)
-
-    return jax.tree.map(interleave, source, target), changed
+    target, own = _forward(model, domains.for_target(weights), halves[1], keys[1])
+    output = domains.in_turn(source, target, len(halves[0]["mask"]))
+    return output, changed | {domains.TARGET_STATISTICS: own["batch_stats"]}
 
 
 def supervised_loss(

@@ -79,7 +79,8 @@ def guard(
         reasons[trial] = reason
     if TARGET_STATISTICS in adapted:
         statistics = with_gain(source, 1)["batch_stats"] | source.get("batch_stats", {})
-        source = source | {"batch_stats": statistics, TARGET_STATISTICS: statistics}
+        own = {name: statistics[name] for name in adapted[TARGET_STATISTICS]}
+        source = source | {"batch_stats": statistics, TARGET_STATISTICS: own}
 
     def choose(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         return np.stack([(old if reason else new)[i] for i, reason in enumerate(reasons)])

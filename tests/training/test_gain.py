@@ -1,4 +1,4 @@
-"""Adaptation to a site whose simulated EEG is the same, but four times as large."""
+"""Adaptation to a site whose EEG has another size. The simulated one is otherwise the same."""
 
 import edfio
 import jax.export
@@ -7,6 +7,7 @@ import pytest
 
 import jaxsz
 from data_pipeline.simulate import write_corpus
+from experiments.sites import MONTAGE, halves, planted
 from jaxsz.runs.export import MODEL, export_run
 
 pytestmark = pytest.mark.xdist_group("gain")
@@ -91,6 +92,19 @@ def test_an_undone_adaptation_gives_back_the_gain_that_it_began_with(
     for parent, gain in ((runs[0], 1), (runs[2], gain_of(runs[2]))):
         undone = jaxsz.adapt(parent, sites[0], tmp_path / parent.path.name, MIXED)
         assert undone.metrics["adaptation_undone"] and gain_of(undone) == gain
+
+
+def test_real_background_quiets_a_model_and_does_not_blind_it(real_data, tmp_path):
+    """Iran's EEG is ten times the size of Siena's. CHB-MIT's seizures are planted in it."""
+    settings = {"task": "detection", "montage": MONTAGE, "data.test_share": 0}
+    settings |= {"train.steps": 150, "train.batch_size": 32, "train.devices": 1}
+    source = jaxsz.train("eegnet-small", real_data / "siena-excerpts", tmp_path / "a", settings)
+    seen, unseen = halves(real_data / "background-iran", tmp_path)
+    adapted = jaxsz.adapt(source, seen, tmp_path / "b")
+    before, after = (run.evaluate(unseen)["event"]["time_flagged"] for run in (source, adapted))
+    assert before > 0.9 and after < 0.3
+    found = adapted.evaluate(planted(real_data / "chbmit-excerpts", unseen, tmp_path))
+    assert found["event"]["sensitivity"] > 0.5 and found["window"]["auroc"] > 0.7
 
 
 def test_a_flat_target_is_refused(runs, tmp_path):

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import flax.linen as nn
+import jax
 import numpy as np
 import pytest
 from scipy.signal import welch
@@ -15,10 +16,10 @@ from jaxsz.parallel.mesh import Placement
 from jaxsz.recipes import load_recipe
 from jaxsz.runs import network
 from jaxsz.training import population, site_statistics
-from jaxsz.training.domains import TARGET_STATISTICS, for_target
+from jaxsz.training.domains import TARGET_STATISTICS, for_target, overlaid
 from jaxsz.training.guesses import guess_classes, odds_by_bands
 from jaxsz.training.target import _guessing_stage
-from tests.steps import make_batch, make_spec, take_steps
+from tests.steps import assert_trees_close, make_batch, make_spec, take_steps
 
 
 @register_model("test-normalised")
@@ -117,17 +118,6 @@ def test_the_targets_statistics_are_its_moments_whatever_the_momentum(start):
     np.testing.assert_allclose(found["norm"]["var"][0], features.var(0), 1e-3)
 
 
-def test_a_site_with_another_gain_and_offset_moves_the_trained_statistics_alike():
-    def moments(x):
-        return {"norm": {"mean": x.mean(), "var": x.var()}}
-
-    both = np.random.default_rng(0).normal([1, 4], [1, 3], (50, 2))
-    found = site_statistics.carry_over(
-        moments(both), moments(both[:, 0]), moments(5 * both[:, 0] - 2)
-    )
-    assert found["norm"] == pytest.approx(moments(5 * both - 2)["norm"])
-
-
 @pytest.mark.parametrize("pmap", [False, True])
 def test_each_domain_updates_its_own_statistics_on_eight_devices(start, pmap):
     config, spec, weights, _ = start
@@ -137,3 +127,33 @@ def test_each_domain_updates_its_own_statistics_on_eight_devices(start, pmap):
     for domain, each in enumerate((after, for_target(after))):
         mean = batch["eeg"][domain::2].astype(np.float32).std(1).mean(0)
         np.testing.assert_allclose(each["batch_stats"]["norm"]["mean"][0], 0.1 * mean, 1e-4)
+
+
+def test_only_guessed_background_is_laid_over_the_source_and_only_on_its_channels():
+    # Strips of two steps: background, background that ends early, an onset, and no guess.
+    guesses = np.int32([[0, 0], [0, -1], [0, 1], [-1, -1]])
+    mask = np.array([[True, False], [True, True]] * 4)
+    batch = {
+        "eeg": np.float16([[[7, 0]], [[100, 200]]] * 4),
+        "mask": mask,
+        "labels": {"detection": np.stack([np.ones_like(guesses), guesses], 1).reshape(8, 2)},
+    }
+    weights = {"batch_stats": {"input_gain": 1.0}, TARGET_STATISTICS: {"input_gain": 0.01}}
+    eeg = np.asarray(overlaid(DETECTION, weights, batch, jax.random.key(0), None))[:, 0]
+    np.testing.assert_allclose(eeg[1::2], [[1, 2]] * 4, 1e-6)
+    first, second, *others = eeg[::2, 0] - 7
+    assert 0 < first < 1 and 0 < second < 1 and first != second and others == [0, 0]
+    assert not eeg[::2, 1].any()
+
+
+@pytest.mark.parametrize("pmap", [False, True])
+def test_eight_devices_overlay_as_one_does(start, pmap):
+    config, spec, weights, _ = start
+    batch = make_batch(spec, 32, adapting=True) | {"domain": np.float32([0, 1] * 16)}
+    weights = site_statistics.with_gain(weights, 1)
+    weights |= {TARGET_STATISTICS: {"input_gain": np.float32([3])}}
+    alone, spread = (
+        take_steps([config], spec, weights, [batch], placement, overlay=DETECTION)[0]
+        for placement in (Placement.alone(), Placement.create(16, pmap=pmap))
+    )
+    assert_trees_close(spread["batch_stats"], alone["batch_stats"], rtol=1e-4)
