@@ -120,7 +120,8 @@ def _adapt(
     """
     both = halves(target, out)
     for half, unseen in (both, both[::-1]):
-        seen, pairs = half if MIXED.keys() <= changes.keys() else seizure_free(half, out), []
+        seen = half if "adapt.seizure_share" in changes else seizure_free(half, out)
+        pairs = []
         for seed in SEEDS:
             folder = out / "adaptation" / recipe / f"{source.name}-{seed}"
             settings = {"seed": seed, "task": "detection", "montage": MONTAGE, "data.test_share": 0}
@@ -141,25 +142,24 @@ def _tuning_score(fold: Fold, rival: str) -> float:
 
 
 def _counts(folds: Sequence[Fold]) -> Iterator[Row]:
-    """Of the saved runs at their own thresholds, by seed, with both folds together."""
+    """At each saved run's own threshold, in both folds together: the seeds' mean and range."""
 
-    def count(seed: int, side: int) -> tuple[str, str, str]:
-        events, flags = Counter[str](), []
+    def count(seed: int, side: int) -> list[float]:
+        events, flagged = Counter[str](), []
         for fold in folds:
             run = fold.pairs[seed][side]
             metrics, predictions = _evaluate(run, fold.unseen)
             events.update({key: metrics["event"][key] for key in ("hits", "true", "false_alarms")})
-            flags.append(_flagged(run, predictions, predictions.labels["detection"] == 0))
-        return (
-            "{hits}/{true}".format(**events),
-            str(events["false_alarms"]),
-            f"{np.mean(flags):.0%}",
-        )
+            flagged.append(_flagged(run, predictions, predictions.labels["detection"] == 0))
+        found = 100 * events["hits"] / events["true"] if events["true"] else np.nan
+        return [100 * np.mean(flagged), events["false_alarms"], found]
 
-    sides = [zip(*(count(seed, side) for seed in SEEDS), strict=True) for side in (0, 1)]
-    measures = "seizures found", "false alarms", "background flagged"
-    for measure, *values in zip(measures, *sides, strict=True):
-        yield ["The same, by seed", measure, *map(", ".join, values), ""]
+    counts = np.array([[count(seed, side) for seed in SEEDS] for side in (0, 1)])
+    names = "% of background flagged", "false alarms", "% of seizures found"
+    for index, name in enumerate(names):
+        if not np.isnan(sides := counts[..., index]).any():
+            texts = (f"{x.mean():.0f} ({x.min():.0f} to {x.max():.0f})" for x in sides)
+            yield ["The same", name, *texts, ""]
 
 
 def _evaluate(run: jaxsz.Run, data: Path) -> tuple[dict[str, Any], Predictions]:

@@ -150,6 +150,7 @@ def test_only_guessed_background_is_laid_over_the_source_and_only_on_its_channel
 def test_eight_devices_overlay_as_one_does(start, pmap):
     config, spec, weights, _ = start
     batch = make_batch(spec, 32, adapting=True) | {"domain": np.float32([0, 1] * 16)}
+    batch["labels"] = {"detection": np.int32([1, 0, 0, 0] * 8)}
     weights = site_statistics.with_gain(weights, 1)
     weights |= {TARGET_STATISTICS: {"input_gain": np.float32([3])}}
     alone, spread = (
