@@ -39,13 +39,19 @@ _VIEWS = {
 class Probe:
     """A sample of the test windows, as even over the classes as their counts allow.
 
-    `places` has the index in `dataset` of each recording of `scored`.
+    `places` has the index in `dataset` of each recording of `scored`. `of_source` marks the run's
+    own test patients, whom an adapted run reads without the target's gain.
     """
 
     def __init__(
-        self, run: Run, dataset: Dataset, scored: Predictions, places: Sequence[int]
+        self,
+        run: Run,
+        dataset: Dataset,
+        scored: Predictions,
+        places: Sequence[int],
+        of_source: bool = False,
     ) -> None:
-        self._run, self._dataset = run, dataset
+        self._run, self._dataset, self._of_source = run, dataset, of_source
         self.classes = scored.tasks[0].classes
         recording = np.array(places)[scored.recording]
         # Pieces and windows are both sorted by recording and then onset, as complex numbers are.
@@ -101,7 +107,7 @@ class Probe:
     def domains(self, sides: Mapping[str, Windows]) -> tuple[str, np.ndarray, np.ndarray]:
         """What a domain is here, each point's domain, and the points.
 
-        Without `sides`, the sample's corpora or patients are the domains.
+        The source is the first of `sides`. Without any, the domains are corpora or patients.
         """
         if not sides:
             stored = [self._dataset.recordings[i] for i in self.windows.recording]
@@ -114,23 +120,26 @@ class Probe:
             return "corpus" if several else "patient", np.array(names), self.points
         # Both sides are drawn at random: an even share of seizures on one would pass for a shift.
         rng, names, embeddings = np.random.default_rng(0), [], []
-        for name, windows in sides.items():
+        for index, (name, windows) in enumerate(sides.items()):
             rows = np.sort(rng.permutation(len(windows))[: SAMPLE // 2])
-            embeddings.append(self._apply(windows.select(rows))["embedding"])
+            embeddings.append(self._apply(windows.select(rows), index == 0)["embedding"])
             names += [name] * len(rows)
         return "domain", np.array(names), _tsne(np.concatenate(embeddings))
 
     @cached_property
     def _outputs(self) -> dict[str, np.ndarray]:
-        return self._apply(self.windows)
+        return self._apply(self.windows, self._of_source)
 
-    def _apply(self, windows: Windows) -> dict[str, np.ndarray]:
+    def _apply(self, windows: Windows, of_source: bool) -> dict[str, np.ndarray]:
         """The embedding and views of an ensemble's first member, or of the only one."""
         config, placement = self._run.config, Placement.alone()
         if config.model["name"] == BASELINE:
             raise NotApplicableError("A classical baseline has no embedding or views.")
         forward = network.compiled(_inner, placement, network.build_model(config, self._run.spec))
-        weights = placement.put_trials(jax.tree.map(lambda leaf: leaf[:1], self._run.weights))
+        weights = jax.tree.map(lambda leaf: leaf[:1], self._run.weights)
+        if of_source and self._run.record.adapted_to:
+            weights = network.with_gain(weights, 1)
+        weights = placement.put_trials(weights)
         size = config.train.batch_size // config.train.accumulate
         batches = network.each_batch(
             forward, weights, load_windows(windows), len(windows), size, placement

@@ -108,7 +108,8 @@ class Scored:
         scored = self.predictions[0]
         if not (scored.labels[self.metrics["task"]] >= 0).any():
             raise NotApplicableError(f"{self.folder} has no labelled test window to look at.")
-        return Probe(self.run, self.dataset, scored, [*map(self.place, scored.recordings)])
+        places = [*map(self.place, scored.recordings)]
+        return Probe(self.run, self.dataset, scored, places, of_source=self.kind != "evaluation")
 
     def source_and_target(self) -> dict[str, Windows]:
         """The windows of each by name, if the model has met two sets of data."""

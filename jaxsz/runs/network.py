@@ -12,7 +12,7 @@ import numpy as np
 from data_pipeline.errors import InputError
 from jaxsz.config import Config
 from jaxsz.models import Model, Output, Spec, model_class
-from jaxsz.models.base import amplified
+from jaxsz.models.base import INPUT_GAIN, amplified
 from jaxsz.parallel.mesh import Function, Placement, Tree
 
 Batch = dict[str, Any]
@@ -42,6 +42,16 @@ def build_model(config: Config, spec: Spec) -> Model:
 
 def unsuitable(config: Config, error: ValueError) -> InputError:
     return InputError(f"The model {config.model['name']} cannot be built so: {error}")
+
+
+def with_gain(weights: Tree, gain: float) -> Tree:
+    gains = np.full(len(jax.tree.leaves(weights)[0]), gain, np.float32)
+    return weights | {"batch_stats": weights.get("batch_stats", {}) | {INPUT_GAIN: gains}}
+
+
+def gain_of(weights: Tree) -> float:
+    """What the first network multiplies its EEG by."""
+    return float(weights.get("batch_stats", {}).get(INPUT_GAIN, [1])[0])
 
 
 def apply(model: Model, weights: Tree, batch: Batch, *, train: bool = False, **options: Any) -> Any:

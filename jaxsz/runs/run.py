@@ -122,6 +122,15 @@ class Run:
                 f"No window of {dataset.name} has a label for the task {part.tasks[0].name}. "
                 "Check its annotations with `jaxsz inspect`, or use `jaxsz detect`."
             )
+        gain, target = network.gain_of(self.weights), self.record.adapted_to
+        if target and gain != 1 and dataset.name == self.record.corpus != target:
+            logger.warning(
+                "The run was adapted to %s, and multiplies its EEG by %.2g. That does not suit its "
+                "source, %s, for which use the first run.",
+                target,
+                gain,
+                dataset.name,
+            )
         scorer = make_scorer(self.config, self.spec, self.weights)
         predictions = part.predictions(part.logits(scorer, "Testing"), self.record.calibration)
         shared = include_seen and bool(seen)

@@ -12,7 +12,7 @@ from jaxsz.models import Model
 from jaxsz.models.base import INPUT_GAIN
 from jaxsz.parallel.mesh import Function, Tree, over_trials
 from jaxsz.runs import network
-from jaxsz.runs.network import Batch
+from jaxsz.runs.network import Batch, with_gain
 from jaxsz.runs.scorers import load_windows
 from jaxsz.training.experiment import Experiment
 
@@ -39,11 +39,6 @@ def target_statistics(config: Config, experiment: Experiment, weights: Tree, mix
     if not mixed:
         return {INPUT_GAIN: weights["batch_stats"][INPUT_GAIN]}
     return _statistics(config, network.build_model(config, experiment.spec), weights, target)
-
-
-def with_gain(weights: Tree, gain: float) -> Tree:
-    gains = np.full(len(jax.tree.leaves(weights)[0]), gain, np.float32)
-    return weights | {"batch_stats": weights.get("batch_stats", {}) | {INPUT_GAIN: gains}}
 
 
 def _draw(config: Config, windows: Windows) -> np.ndarray:

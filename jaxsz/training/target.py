@@ -16,13 +16,14 @@ from jaxsz.evaluation.windows import macro_auroc, mean_of_defined
 from jaxsz.models import Model
 from jaxsz.parallel.mesh import Tree
 from jaxsz.runs import network
+from jaxsz.runs.network import with_gain
 from jaxsz.runs.scorers import place
 from jaxsz.training.domains import TARGET_STATISTICS, for_target
 from jaxsz.training.experiment import Experiment
 from jaxsz.training.guesses import each_patient, guess_classes, odds_by_bands
 from jaxsz.training.length import validation_size
 from jaxsz.training.scoring import EachNetwork
-from jaxsz.training.site_statistics import target_statistics, with_gain
+from jaxsz.training.site_statistics import target_statistics
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +39,12 @@ def study_target(config: Config, experiment: Experiment, weights: Tree) -> tuple
     if config.adapt.statistics:
         statistics = target_statistics(config, experiment, weights, is_mixed(task, share))
         weights = with_gain(weights, 1) | {TARGET_STATISTICS: statistics}
+        logger.info(
+            "The new run multiplies its EEG by %.2g, which brings %s to the source's size. Use it "
+            "on that site only.",
+            network.gain_of(for_target(weights)),
+            experiment.target_name,
+        )
     stage = _guessing_stage(network.build_model(config, experiment.spec), weights)
     logits = _logits(config, experiment, for_target(weights), experiment.target, stage).mean(1)
     # Without the anchor only the guard reads the guesses, and it asks how the network has moved.

@@ -13,7 +13,8 @@ from sklearn.calibration import calibration_curve
 from jaxsz import InputError, report
 from jaxsz.evaluation.predictions import Predictions
 from jaxsz.report.excerpts import dataset_cutter
-from jaxsz.report.results import open_result
+from jaxsz.report.results import open_result, open_scored
+from jaxsz.runs.network import with_gain
 from tests.data_pipeline.edf_files import opened, write_corpus
 from tests.report.names import LABELS, PATIENTS
 
@@ -116,6 +117,17 @@ def test_attention_and_reconstructions_are_the_models(run):
 def test_domains_are_source_and_target(kind, other, results):
     legend = report.plot_embedding(getattr(results, kind), by="domain").axes[0].get_legend()
     assert texts(legend.texts) == ["corpus <i> (source)", f"target ({other})"]
+
+
+def test_an_adapted_run_reads_the_target_with_its_gain_and_the_source_without(results, monkeypatch):
+    monkeypatch.setattr("jaxsz.report.probe._tsne", lambda embeddings: embeddings)
+    sides = []
+    for gain in (1, 5):
+        scored = open_scored(results.adapted)
+        scored.run.weights = with_gain(scored.run.weights, gain)
+        _, names, points = scored.probe.domains(scored.source_and_target())
+        sides.append([scored.probe.points, points[names == names[0]], points[names != names[0]]])
+    assert [np.array_equal(*each) for each in zip(*sides, strict=True)] == [True, True, False]
 
 
 def test_eeg_is_the_same_from_the_store_and_from_the_file(results, run):

@@ -79,6 +79,14 @@ def test_the_module_and_the_export_apply_the_gain_as_detect_does(runs, sites, tm
     np.testing.assert_allclose(jax.nn.sigmoid(slope * odds + offset), expected, atol=1e-4)
 
 
+def test_evaluating_on_the_source_warns_of_the_gain(runs, corpus, sites, caplog):
+    runs[0].evaluate(corpus)
+    runs[2].evaluate(sites[1])
+    assert "multiplies" not in caplog.text
+    runs[2].evaluate(corpus)
+    assert f"multiplies its EEG by {gain_of(runs[2]):.2g}" in caplog.text
+
+
 def test_further_training_keeps_the_gain(runs, corpus, tmp_path):
     source, _, adapted = runs
     further = jaxsz.train(source.config, corpus, tmp_path, {"train.init": str(adapted.path)})

@@ -110,7 +110,7 @@ def test_the_targets_statistics_are_its_moments_whatever_the_momentum(start):
         def gather(self, rows):
             return batch["eeg"], batch["mask"]
 
-    model, weights = network.build_model(config, spec), site_statistics.with_gain(weights, 3)
+    model, weights = network.build_model(config, spec), network.with_gain(weights, 3)
     found = site_statistics._statistics(config, model, weights, Whole([0]))
     features = 3 * batch["eeg"].astype(np.float32).std(1)
     assert found["input_gain"] == [3]
@@ -151,7 +151,7 @@ def test_eight_devices_overlay_as_one_does(start, pmap):
     config, spec, weights, _ = start
     batch = make_batch(spec, 32, adapting=True) | {"domain": np.float32([0, 1] * 16)}
     batch["labels"] = {"detection": np.int32([1, 0, 0, 0] * 8)}
-    weights = site_statistics.with_gain(weights, 1)
+    weights = network.with_gain(weights, 1)
     weights |= {TARGET_STATISTICS: {"input_gain": np.float32([3])}}
     alone, spread = (
         take_steps([config], spec, weights, [batch], placement, overlay=DETECTION)[0]
