@@ -4,7 +4,6 @@ Each is a sweep of three seeds, five folds of patients and three initialisations
 comparison get the same steps and as many candidates, which compete on the validation patients.
 """
 
-import csv
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ import jaxsz
 from data_pipeline.corpora import read_corpus
 from data_pipeline.corpus import SIMULATED_MARKER
 from data_pipeline.simulate import write_corpus
+from experiments.sites import with_manifest
 from jaxsz.losses import register_loss
 
 Row = list[str]
@@ -27,6 +27,7 @@ HEADER = ["Comparison", "Measure", "With", "Without", "Difference (95%)"]
 
 TEMPORAL_CHAINS = "FP1-F7,F7-T3,T3-T5,T5-O1,FP2-F8,F8-T4,T4-T6,T6-O2"
 BACKGROUNDS = ("background-iran", "background-malaysia")
+_COLUMNS = ("file", "patient", "onset", "duration", "label")
 
 
 def wmw(data: Path, out: Path) -> Iterator[Row]:
@@ -168,7 +169,7 @@ def _shorten_seizures(corpus: Path, folder: Path, seconds: int = 6) -> Path:
             start = (edf.duration - seconds) // 2
             edf.slice_between_seconds(start, start + seconds)
             edf.write(path)
-    return _with_manifest(folder, rows)
+    return with_manifest(folder, _COLUMNS, rows)
 
 
 def _evolving_types(folder: Path, patients: int = 18, seizures: int = 32) -> Path:
@@ -198,13 +199,7 @@ def _evolving_types(folder: Path, patients: int = 18, seizures: int = 32) -> Pat
             for name, signal in zip(electrodes, eeg, strict=True)
         ]
         edfio.Edf(signals).write(folder / f"{patient}.edf")
-    return _with_manifest(folder, rows)
-
-
-def _with_manifest(folder: Path, rows: Sequence[Sequence[Any]]) -> Path:
-    with (folder / "manifest.csv").open("w", newline="") as file:
-        csv.writer(file).writerows([["file", "patient", "onset", "duration", "label"], *rows])
-    return folder
+    return with_manifest(folder, _COLUMNS, rows)
 
 
 CLAIMS = {claim.__name__: claim for claim in (wmw, gate, multiview, crossmodal, tie)}

@@ -9,7 +9,6 @@ DATA holds the excerpts, the backgrounds and bonn. Finished runs in DIR are reus
 """
 
 import argparse
-import csv
 import logging
 import shutil
 import sys
@@ -26,6 +25,7 @@ from data_pipeline.corpora import read_corpus
 from data_pipeline.files.recording import open_recording
 from experiments import shifts
 from experiments.claims import CLAIMS, HEADER
+from experiments.sites import with_manifest
 from jaxsz.parallel.process import tune_for_training
 
 CORPORA = ("chbmit-excerpts", "siena-excerpts")
@@ -100,13 +100,11 @@ def _shuffle(corpus: Path, out: Path) -> Path:
     folder, entries = out / "shuffled" / corpus.name, read_corpus(corpus).entries
     labels = np.random.default_rng(0).permutation([bool(entry.events) for entry in entries])
     shutil.copytree(corpus, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
-    with (folder / "manifest.csv").open("w", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["file", "patient", "onset", "duration"])
-        for entry, is_seizure in zip(entries, labels, strict=True):
-            event = (0, open_recording(entry.path).duration) if is_seizure else ("", "")
-            writer.writerow([entry.name, entry.patient, *event])
-    return folder
+    rows = []
+    for entry, is_seizure in zip(entries, labels, strict=True):
+        event = (0, open_recording(entry.path).duration) if is_seizure else ("", "")
+        rows.append([entry.name, entry.patient, *event])
+    return with_manifest(folder, ["file", "patient", "onset", "duration"], rows)
 
 
 def _auroc(metrics: dict) -> str:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxsz
-from experiments.claims import Row
+from experiments.claims import BACKGROUNDS, Row
 from experiments.sites import MONTAGE, halves, planted, seizure_free
 from jaxsz.config.settings import REVERSAL_ALONE
 from jaxsz.evaluation.predictions import Predictions
@@ -23,7 +23,6 @@ from jaxsz.runs.record import METRICS, PREDICTIONS
 from jaxsz.training.guesses import each_patient
 
 CHBMIT, SIENA = "chbmit-excerpts", "siena-excerpts"
-BACKGROUNDS = "background-iran", "background-malaysia"
 SEEDS = range(6)
 DRAWS = 1000
 MIXED = {"adapt.seizure_share": 0.5}

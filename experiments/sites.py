@@ -2,8 +2,9 @@
 
 import csv
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import edfio
 import numpy as np
@@ -54,7 +55,13 @@ def planted(corpus: Path, background: Path, out: Path) -> Path:
         ]
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         edfio.Edf(signals).write((folder / name).with_suffix(".edf"))
-    _write_manifest(folder, _entries(corpus))
+    shutil.copyfile(corpus / _MANIFEST, folder / _MANIFEST)
+    return folder
+
+
+def with_manifest(folder: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> Path:
+    with (folder / _MANIFEST).open("w", newline="") as file:
+        csv.writer(file).writerows([header, *rows])
     return folder
 
 
@@ -81,12 +88,5 @@ def _copy(corpus: Path, entries: Sequence[Entry], out: Path, suffix: str) -> Pat
         for entry in entries:
             (folder / entry["file"]).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(corpus / entry["file"], folder / entry["file"])
-        _write_manifest(folder, entries)
+        with_manifest(folder, entries[0].keys(), (entry.values() for entry in entries))
     return folder
-
-
-def _write_manifest(folder: Path, entries: Sequence[Entry]) -> None:
-    with (folder / _MANIFEST).open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(entries[0]))
-        writer.writeheader()
-        writer.writerows(entries)
